@@ -1,0 +1,19 @@
+//! What the end-to-end tests share: the built files, a C compiler, and programs that talk by lines.
+
+mod build;
+mod target;
+
+pub use build::{compile, dist, library, preloaded, program, root};
+pub use target::Target;
+
+use std::process::Command;
+
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn stdout_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
+    stdout
+}
