@@ -1,0 +1,132 @@
+//! Rows added up by size class and by arena.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::fmt;
+
+use dfwmalloc_protocol::dump::{Packing, Row, Thread};
+
+use crate::{RowView, Usage};
+
+/// The number of bars in a histogram of fullness.
+pub const FULLNESS_BINS: usize = 10;
+
+/// A size class, or one of the two kinds of row that have none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Class {
+    /// Control blocks with slots of this many bytes.
+    Slots(u64),
+    /// Regular allocations and the gaps between them.
+    Regular,
+    /// Unused control blocks.
+    Unused,
+}
+
+impl Class {
+    /// The class of a row.
+    pub fn of(row: &Row) -> Self {
+        match row.packing {
+            Packing::Regular => Self::Regular,
+            Packing::Unused => Self::Unused,
+            _ if row.total == 0 => Self::Unused,
+            _ => Self::Slots(row.slot_size),
+        }
+    }
+
+    /// The bytes in a slot, for a size class.
+    pub fn slot_size(self) -> Option<u64> {
+        if let Self::Slots(size) = self { Some(size) } else { None }
+    }
+}
+
+impl fmt::Display for Class {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Slots(size) => f.pad(&format!("{size} B")),
+            Self::Regular => f.pad("regular"),
+            Self::Unused => f.pad("unused blocks"),
+        }
+    }
+}
+
+/// All rows of one class.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClassSummary {
+    /// Which class.
+    pub class: Class,
+    /// Its rows.
+    pub blocks: u64,
+    /// Slots that the program holds.
+    pub used_slots: u64,
+    /// All slots.
+    pub total_slots: u64,
+    /// Its bytes.
+    pub usage: Usage,
+    /// Blocks by their share of used slots: under 10%, under 20%, and so on. The last bin includes 100%.
+    pub fullness: [u64; FULLNESS_BINS],
+}
+
+/// All rows of one arena.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Arena<'a> {
+    /// The arena number.
+    pub id: u32,
+    /// The live threads that allocate from it.
+    pub threads: Vec<&'a Thread>,
+    /// Its rows.
+    pub blocks: u64,
+    /// Its bytes.
+    pub usage: Usage,
+}
+
+pub(crate) fn classes(rows: &[RowView<'_>]) -> Vec<ClassSummary> {
+    let mut classes = BTreeMap::new();
+    for &RowView { row, usage, .. } in rows {
+        let class = Class::of(row);
+        let summary = classes.entry(class).or_insert_with(|| ClassSummary {
+            class,
+            blocks: 0,
+            used_slots: 0,
+            total_slots: 0,
+            usage: Usage::default(),
+            fullness: [0; FULLNESS_BINS],
+        });
+        summary.blocks += 1;
+        summary.used_slots += row.used;
+        summary.total_slots += row.total;
+        summary.usage += usage;
+        let bin = row.used * FULLNESS_BINS as u64 / row.total.max(1);
+        summary.fullness[(bin as usize).min(FULLNESS_BINS - 1)] += 1;
+    }
+    let mut classes: Vec<_> = classes.into_values().collect();
+    classes.sort_by_key(|class| Reverse(class.usage.waste()));
+    classes
+}
+
+pub(crate) fn arenas<'a>(rows: &[RowView<'_>], threads: &'a [Thread]) -> Vec<Arena<'a>> {
+    let mut arenas = BTreeMap::new();
+    for view in rows {
+        let id = view.row.arena;
+        let empty = || Arena { id, threads: Vec::new(), blocks: 0, usage: Usage::default() };
+        let arena = arenas.entry(id).or_insert_with(empty);
+        arena.blocks += 1;
+        arena.usage += view.usage;
+    }
+    for thread in threads {
+        if let Some(arena) = arenas.get_mut(&thread.arena) {
+            arena.threads.push(thread);
+        }
+    }
+    let mut arenas: Vec<_> = arenas.into_values().collect();
+    arenas.sort_by_key(|arena| Reverse(arena.usage.waste()));
+    arenas
+}
+
+pub(crate) fn largest_free_gap(rows: &[Row]) -> u64 {
+    let is_gap = |row: &Row| row.packing == Packing::Regular && row.used == 0;
+    let joined = |a: &Row, b: &Row| {
+        is_gap(a) && is_gap(b) && a.end() == b.address && (a.arena, a.heap) == (b.arena, b.heap)
+    };
+    let gaps = rows.chunk_by(joined).filter(|run| is_gap(&run[0]));
+    gaps.map(|run| run.iter().map(|row| row.size).sum()).max().unwrap_or(0)
+}

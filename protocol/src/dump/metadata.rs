@@ -1,0 +1,110 @@
+//! What the `#` lines of a dump say.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// The `#` lines. All are optional, and sizes are in bytes.
+///
+/// The reader escapes control characters in every string, so they are safe for a terminal. Markup is not
+/// escaped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Metadata {
+    /// The format version, if the dump has the version line.
+    pub version: Option<u64>,
+    /// The dump was cut short, and holds only the rows before the cut.
+    pub partial: bool,
+    /// The process id.
+    pub pid: Option<u64>,
+    /// The command line.
+    pub command: Option<String>,
+    /// When the dump was taken, as written.
+    pub time: Option<String>,
+    /// Bytes in a page: a power of two, and 4096 unless stated.
+    pub page_size: u64,
+    /// The kernel's figure for resident anonymous memory.
+    pub rss_anon: Option<u64>,
+    /// Anonymous memory in swap.
+    pub swap: Option<u64>,
+    /// The library's version and variant.
+    pub library: Option<String>,
+    /// How the dump was taken: `signal`, `memory`, `core`, `call` or `exit`.
+    pub method: Option<String>,
+    /// Resident allocator memory outside all rows.
+    pub overhead: u64,
+    /// Blocks left out because their metadata was damaged.
+    pub skipped: u64,
+    /// The live threads that have an arena.
+    pub threads: Vec<Thread>,
+    /// One page in this many was sampled for call sites.
+    pub sampling: Option<u64>,
+    /// The loaded executable and libraries.
+    pub modules: Vec<Module>,
+    /// Return addresses by site id, innermost first.
+    pub sites: BTreeMap<u64, Vec<u64>>,
+    /// Names by return address: several where calls were inlined, innermost first.
+    pub frames: BTreeMap<u64, Vec<String>>,
+    /// The live sampled allocations.
+    pub samples: Vec<Sample>,
+}
+
+impl Default for Metadata {
+    fn default() -> Self {
+        Self {
+            version: None,
+            partial: false,
+            pid: None,
+            command: None,
+            time: None,
+            page_size: 4096,
+            rss_anon: None,
+            swap: None,
+            library: None,
+            method: None,
+            overhead: 0,
+            skipped: 0,
+            threads: Vec::new(),
+            sampling: None,
+            modules: Vec::new(),
+            sites: BTreeMap::new(),
+            frames: BTreeMap::new(),
+            samples: Vec::new(),
+        }
+    }
+}
+
+/// A live thread and its arena.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Thread {
+    /// The arena that it allocates from.
+    pub arena: u32,
+    /// The kernel's thread id.
+    pub tid: u64,
+    /// Its name, which may be empty.
+    pub name: String,
+}
+
+/// A loaded executable or library.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Module {
+    /// Where it is mapped.
+    pub addresses: Range<u64>,
+    /// What the loader added to the addresses in the file.
+    pub bias: u64,
+    /// Its build id, as written.
+    pub build_id: String,
+    /// Its file.
+    pub path: String,
+}
+
+/// A live allocation whose call site is known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sample {
+    /// Its address.
+    pub address: u64,
+    /// A key of [`Metadata::sites`].
+    pub site: u64,
+    /// The bytes that the program asked for.
+    pub requested: u64,
+    /// Milliseconds since it was allocated.
+    pub age_ms: u64,
+}
