@@ -1,0 +1,47 @@
+//! `DFWMALLOC_PURGE_DELAY_MS` and `DFWMALLOC_BACKGROUND`.
+
+use crate::cases::{MAIN, build, case, chosen, ours};
+use dfwmalloc_tests::stdout_of;
+
+const DELAY: &str = "DFWMALLOC_PURGE_DELAY_MS";
+const BACKGROUND: &str = "DFWMALLOC_BACKGROUND";
+
+#[track_caller]
+fn passes_with(variants: &[&str], name: &str, settings: &[(&str, &str)]) {
+    for variant in chosen(variants) {
+        stdout_of(case(variant, &build("giving_back.c", &[]), &[name]).envs(settings.iter().copied()));
+    }
+}
+
+#[test]
+fn quiet_program_gives_back() {
+    passes_with(&ours(MAIN), "quiet_program_gives_back", &[]);
+    passes_with(&ours(MAIN), "quiet_program_gives_back", &[(DELAY, "0"), (BACKGROUND, "0")]);
+}
+
+#[test]
+fn malformed_settings_leave_the_defaults() {
+    passes_with(&["default"], "quiet_program_gives_back", &[(DELAY, "soon"), (BACKGROUND, "")]);
+}
+
+#[test]
+fn gives_back_for_a_sleeping_thread() {
+    passes_with(&ours(MAIN), "gives_back_for_a_sleeping_thread", &[(DELAY, "10")]);
+}
+
+#[test]
+fn minus_one_turns_giving_back_off() {
+    passes_with(&["default"], "memory_stays_until_trim", &[(DELAY, "-1")]);
+}
+
+#[test]
+fn long_delay_is_kept() {
+    passes_with(&["default"], "memory_stays_until_trim", &[(DELAY, "3600000"), (BACKGROUND, "1")]);
+}
+
+#[test]
+fn background_thread_gives_back_for_an_idle_program() {
+    for name in ["idle_program_gives_back", "idle_child_gives_back", "background_thread_takes_no_signal"] {
+        passes_with(&ours(MAIN), name, &[(DELAY, "10"), (BACKGROUND, "1")]);
+    }
+}
