@@ -7,4 +7,12 @@
 #![forbid(unsafe_code)]
 
 #[cfg(feature = "reader")]
+pub mod display;
+#[cfg(feature = "reader")]
 pub mod dump;
+#[cfg(feature = "reader")]
+pub mod input;
+#[cfg(feature = "reader")]
+pub mod output;
+#[cfg(feature = "reader")]
+pub mod reader;

@@ -6,6 +6,7 @@ mod row;
 
 pub use mask::Mask;
 pub use metadata::{Metadata, Module, Sample, Thread};
+pub(crate) use row::ADDRESS_LIMIT;
 pub use row::{Column, Contradiction, Packing, Row};
 
 /// A heap at one moment. Its rows are in address order, do not overlap, and each passes [`Row::check`].

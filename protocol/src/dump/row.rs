@@ -6,9 +6,11 @@ use super::Mask;
 
 /// No row reaches beyond this address, the end of the largest user address space on x86-64.
 /// Since rows do not overlap, no sum of their sizes overflows either.
-const ADDRESS_LIMIT: u64 = 1 << 56;
+pub(crate) const ADDRESS_LIMIT: u64 = 1 << 56;
 /// The largest row: 16 TiB.
 const SIZE_LIMIT: u64 = 1 << 44;
+/// The largest row that is not a regular allocation: 1 GiB.
+const BLOCK_LIMIT: u64 = 1 << 30;
 /// The most slots in one row.
 const SLOT_LIMIT: u64 = 1 << 24;
 
@@ -174,6 +176,12 @@ impl Row {
         let &Self { address, size, slot_size, total, management, .. } = self;
         require!(size > 0, Size, "a row cannot be empty");
         require!(size <= SIZE_LIMIT, Size, "{size} bytes is beyond the limit of 16 TiB for a row");
+        let may_be_large = matches!(self.packing, Packing::Regular | Packing::Unused);
+        require!(
+            size <= BLOCK_LIMIT || may_be_large,
+            Size,
+            "{size} bytes is beyond the limit of 1 GiB for a block"
+        );
         require!(address <= ADDRESS_LIMIT - size, Cb, "{address:#x} is beyond the 56-bit address space");
         require!(total <= SLOT_LIMIT, Total, "{total} slots is beyond the limit of {SLOT_LIMIT} for a row");
         require!(slot_size > 0 || total == 0, N, "there are {total} slots, but they have no size");

@@ -1,0 +1,148 @@
+//! The `#` lines.
+
+use std::borrow::Cow;
+
+use super::cells::{Cells, DELIMITERS, is_padding};
+use super::error::Error;
+use super::layout::small_decimal;
+use super::numbers::{address, decimal};
+use crate::display::printable;
+use crate::dump::{ADDRESS_LIMIT, Metadata, Module, Sample, Thread};
+
+/// The newest format that this reader knows.
+const VERSION: u64 = 1;
+
+/// Gathers what the `#` lines say.
+#[derive(Default)]
+pub(super) struct Comments {
+    pub(super) metadata: Metadata,
+    /// The row count of the `# end` line, once that has been read.
+    pub(super) end: Option<u64>,
+    /// Whether a spreadsheet has padded these lines. The first one decides, so that in a clean dump a command
+    /// may end in a comma.
+    padded: Option<bool>,
+}
+
+impl Comments {
+    /// Takes in a line whose first character other than padding is `#`.
+    pub(super) fn read(&mut self, line: &str, cells: &mut Cells) -> Result<(), Error> {
+        let text = self.as_written(line, cells);
+        let text = text.trim_start_matches(|c: char| c == '#' || c.is_whitespace());
+        let (first_word, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+        if first_word.eq_ignore_ascii_case("dfwmalloc-dump") {
+            self.padded = Some(line.trim_end_matches([' ', '"']).ends_with(DELIMITERS));
+            return self.set_version(rest);
+        }
+        let Some((key, value)) = text.split_once(':') else { return Ok(()) };
+        let key = key.trim().to_ascii_lowercase();
+        self.set(&key, value.trim()).map_err(|problem| Error::new(format!("in `# {key}`, {problem}")))
+    }
+
+    /// Undoes a spreadsheet's quoting and padding.
+    fn as_written<'a>(&mut self, line: &'a str, cells: &mut Cells) -> Cow<'a, str> {
+        let (before, text) = line.split_once('#').unwrap_or(("", line));
+        let last = line.trim_end_matches([' ', '"']).chars().next_back().filter(|c| DELIMITERS.contains(c));
+        let padded = *self.padded.get_or_insert(last.is_some());
+        let (cells_text, delimiter) = match before.ends_with('"') {
+            true => (&line[before.len() - 1..], delimiter_after_quotes(text)),
+            false if padded && last.is_some() => (&line[before.len()..], last),
+            false => return text.into(),
+        };
+        cells.split(cells_text, delimiter.unwrap_or(','));
+        cells.rejoined().into()
+    }
+
+    fn set_version(&mut self, value: &str) -> Result<(), Error> {
+        let version =
+            number(value).map_err(|problem| Error::new(format!("in the version line, {problem}")))?;
+        if version > VERSION {
+            return Err(Error::new(format!(
+                "the dump has format version {version}, and this program reads up to {VERSION}: upgrade it"
+            )));
+        }
+        if self.metadata.version.replace(version).is_some() || self.end.is_some() {
+            return Err(Error::new("a second dump starts here: put each dump in a file of its own"));
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let (metadata, mut words) = (&mut self.metadata, Words(value));
+        match key {
+            _ if self.end.is_some() => {}
+            "end" => self.end = Some(number(value)?),
+            "pid" => metadata.pid = Some(number(value)?),
+            "command" => metadata.command = Some(words.rest()),
+            "time" => metadata.time = Some(words.rest()),
+            "library" => metadata.library = Some(words.rest()),
+            "method" => metadata.method = Some(words.rest()),
+            "page_size" => metadata.page_size = page_size(value)?,
+            "rss_anon" => metadata.rss_anon = Some(number(value)?),
+            "swap" => metadata.swap = Some(number(value)?),
+            "overhead" => metadata.overhead = number(value)?,
+            "skipped" => metadata.skipped = number(value)?,
+            "sampling" => metadata.sampling = Some(number(value)?),
+            "thread" => metadata.threads.push(Thread {
+                arena: small_decimal(words.word())?,
+                tid: number(words.word())?,
+                name: words.rest(),
+            }),
+            "module" => metadata.modules.push(Module {
+                addresses: address(words.word())?..address(words.word())?,
+                bias: address(words.word())?,
+                build_id: printable(words.word()).into(),
+                path: words.rest(),
+            }),
+            "site" => {
+                let id = decimal(words.word())?;
+                metadata.sites.insert(id, words.0.split_whitespace().map(address).collect::<Result<_, _>>()?);
+            }
+            "frame" => metadata.frames.entry(address(words.word())?).or_default().push(words.rest()),
+            "sample" => metadata.samples.push(Sample {
+                address: address(words.word())?,
+                site: decimal(words.word())?,
+                requested: number(words.word())?,
+                age_ms: number(words.word())?,
+            }),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// The character after the quote that closes a cell, if it separates cells.
+fn delimiter_after_quotes(text: &str) -> Option<char> {
+    // Quotes inside the cell come in pairs, with nothing between the two.
+    let after = text.split('"').skip(1).step_by(2).find(|between| !between.is_empty())?;
+    after.chars().next().filter(|c| DELIMITERS.contains(c))
+}
+
+/// A number small enough to be added to others.
+fn number(value: &str) -> Result<u64, String> {
+    match decimal(value.trim_matches(is_padding))? {
+        number @ ..=ADDRESS_LIMIT => Ok(number),
+        number => Err(format!("{number} is beyond the limit of 2^56")),
+    }
+}
+
+fn page_size(value: &str) -> Result<u64, String> {
+    match number(value)? {
+        size @ 1024..=0x4000_0000 if size.is_power_of_two() => Ok(size),
+        size => Err(format!("{size} is not a power of two from 1 KiB to 1 GiB")),
+    }
+}
+
+/// A value whose first parts are words, and whose last may contain spaces.
+struct Words<'a>(&'a str);
+
+impl<'a> Words<'a> {
+    fn word(&mut self) -> &'a str {
+        let (word, rest) = self.0.split_once(' ').unwrap_or((self.0, ""));
+        self.0 = rest.trim_start();
+        word
+    }
+
+    fn rest(&self) -> String {
+        printable(self.0).into()
+    }
+}
