@@ -6,14 +6,21 @@
 
 #![forbid(unsafe_code)]
 
+mod caveats;
+mod difference;
 mod groups;
 mod ledger;
+mod remedies;
+mod sites;
 mod usage;
 
 use dfwmalloc_protocol::dump::Dump;
 
+pub use difference::{Change, Difference, Verdict, growth};
 pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
 pub use ledger::Ledger;
+pub use remedies::{Accuracy, Action, Remedy};
+pub use sites::{Estimate, Site, Sites};
 pub use usage::{RowView, Usage};
 
 /// The figures of one dump.

@@ -193,7 +193,7 @@ impl RowView<'_> {
     }
 
     /// The slots that have a byte in a range.
-    pub(crate) fn slots_in(&self, addresses: &Range<u64>) -> Range<u64> {
+    fn slots_in(&self, addresses: &Range<u64>) -> Range<u64> {
         let (row, base) = (self.row, self.row.slot_address(0));
         if row.total == 0 {
             return 0..0;

@@ -1,0 +1,140 @@
+//! Whether a heap is healthy, and what would shrink it by how much.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use crate::{Analysis, Class, Usage};
+
+/// Waste below either figure is healthy.
+const UNHEALTHY: Threshold = Threshold { bytes: 2 << 20, percent: 10 };
+/// A remedy below either figure is not worth the trouble.
+const WORTHWHILE: Threshold = Threshold { bytes: 1 << 20, percent: 5 };
+
+/// An amount and a share, both of which must be reached.
+#[derive(Clone, Copy)]
+pub(crate) struct Threshold {
+    pub(crate) bytes: u64,
+    pub(crate) percent: u64,
+}
+
+impl Threshold {
+    /// The fewest bytes that matter beside `whole`.
+    pub(crate) fn of(self, whole: u64) -> u64 {
+        self.bytes.max((whole * self.percent).div_ceil(100))
+    }
+}
+
+/// Something to do, and what it would return.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Remedy {
+    /// What to do.
+    pub action: Action,
+    /// Resident bytes that it would return. No byte is counted in two remedies.
+    pub bytes: u64,
+    /// How far to trust `bytes`.
+    pub accuracy: Accuracy,
+}
+
+/// What a remedy does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Return the pages that are not pinned.
+    Trim,
+    /// Move the live data of one size class together, within each arena.
+    Repack(Class),
+    /// The same for every class, where no single one is worth it.
+    RepackAll,
+    /// Use one arena, so that each class has one part-filled page and not one for each arena.
+    MergeArenas,
+}
+
+/// How a price was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accuracy {
+    /// Counted page by page.
+    Exact,
+    /// No more than this.
+    Bound,
+    /// From a model.
+    Estimate,
+}
+
+impl Accuracy {
+    /// Its name in the report.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Exact => "exact",
+            Self::Bound => "bound",
+            Self::Estimate => "estimate",
+        }
+    }
+}
+
+impl Analysis<'_> {
+    /// Whether the waste is too small, in amount or as a share of resident memory, to act on.
+    pub fn is_healthy(&self) -> bool {
+        self.ledger.waste() < UNHEALTHY.of(self.ledger.total())
+    }
+
+    /// The remedies that are worth the trouble, the largest first. A healthy heap has none.
+    pub fn remedies(&self) -> Vec<Remedy> {
+        if self.is_healthy() {
+            return Vec::new();
+        }
+        let least = WORTHWHILE.of(self.ledger.total());
+        let accuracy = match (self.dump.has_residency(), self.is_complete()) {
+            (true, true) => Accuracy::Exact,
+            (false, true) => Accuracy::Bound,
+            (_, false) => Accuracy::Estimate,
+        };
+        let mut remedies =
+            vec![Remedy { action: Action::Trim, bytes: self.ledger.free_releasable, accuracy }];
+
+        let pinned = self.pinned_by_class();
+        let accuracy = if self.is_complete() { Accuracy::Bound } else { Accuracy::Estimate };
+        let repack = |action, bytes| Remedy { action, bytes, accuracy };
+        remedies.extend(pinned.iter().map(|(&class, pinned)| repack(Action::Repack(class), pinned.holes)));
+        if pinned.values().all(|pinned| pinned.holes < least) {
+            remedies.push(repack(Action::RepackAll, pinned.values().map(|pinned| pinned.holes).sum()));
+        }
+
+        let bytes = pinned.values().map(|pinned| pinned.tails - pinned.largest_tail).sum();
+        remedies.push(Remedy { action: Action::MergeArenas, bytes, accuracy: Accuracy::Estimate });
+        remedies.retain(|remedy| remedy.bytes >= least);
+        remedies.sort_by_key(|remedy| Reverse(remedy.bytes));
+        remedies
+    }
+
+    fn pinned_by_class(&self) -> BTreeMap<Class, Pinned> {
+        let mut shares: BTreeMap<(Class, u32), (Usage, u64)> = BTreeMap::new();
+        for view in &self.rows {
+            let key = (Class::of(view.row), view.row.arena);
+            let (usage, grain) =
+                shares.entry(key).or_insert((Usage::default(), self.dump.metadata().page_size));
+            *usage += view.usage;
+            *grain = view.row.size.min(*grain);
+        }
+        let mut classes: BTreeMap<Class, Pinned> = BTreeMap::new();
+        for ((class, _), (usage, grain)) in shares {
+            let packed = usage.used + usage.management;
+            let tail = match class {
+                Class::Unused => usage.free_pinned,
+                _ => usage.free_pinned.min(packed.next_multiple_of(grain) - packed),
+            };
+            let pinned = classes.entry(class).or_default();
+            pinned.holes += usage.free_pinned - tail;
+            pinned.tails += tail;
+            pinned.largest_tail = pinned.largest_tail.max(tail);
+        }
+        classes
+    }
+}
+
+/// The pinned free bytes of a class. Even perfectly packed, each arena would keep a tail: the rest of its
+/// last page, or of its last block if that is smaller. Everything else is holes.
+#[derive(Default)]
+struct Pinned {
+    holes: u64,
+    tails: u64,
+    largest_tail: u64,
+}
