@@ -30,7 +30,7 @@ impl Comments {
         let text = text.trim_start_matches(|c: char| c == '#' || c.is_whitespace());
         let (first_word, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
         if first_word.eq_ignore_ascii_case("dfwmalloc-dump") {
-            self.padded = Some(line.trim_end_matches([' ', '"']).ends_with(DELIMITERS));
+            self.padded = Some(is_padded(line));
             return self.set_version(rest);
         }
         let Some((key, value)) = text.split_once(':') else { return Ok(()) };
@@ -42,7 +42,7 @@ impl Comments {
     fn as_written<'a>(&mut self, line: &'a str, cells: &mut Cells) -> Cow<'a, str> {
         let (before, text) = line.split_once('#').unwrap_or(("", line));
         let last = line.trim_end_matches([' ', '"']).chars().next_back().filter(|c| DELIMITERS.contains(c));
-        let padded = *self.padded.get_or_insert(last.is_some());
+        let padded = *self.padded.get_or_insert_with(|| is_padded(line));
         let (cells_text, delimiter) = match before.ends_with('"') {
             true => (&line[before.len() - 1..], delimiter_after_quotes(text)),
             false if padded && last.is_some() => (&line[before.len()..], last),
@@ -108,6 +108,11 @@ impl Comments {
         }
         Ok(())
     }
+}
+
+fn is_padded(line: &str) -> bool {
+    let line = line.trim_matches([' ', '"']);
+    line.starts_with(DELIMITERS) || line.ends_with(DELIMITERS)
 }
 
 /// The character after the quote that closes a cell, if it separates cells.
