@@ -16,3 +16,4 @@ pub mod input;
 pub mod output;
 #[cfg(feature = "reader")]
 pub mod reader;
+pub mod trace;
