@@ -1,0 +1,68 @@
+//! What one section is to run, and the interleaved running of it.
+
+use crate::contender::Contender;
+use crate::options::Options;
+use crate::process::Outcome;
+use crate::progress::Progress;
+use crate::results::Results;
+use crate::workload::Workload;
+use anyhow::{Result, anyhow, ensure};
+use std::collections::HashMap;
+use std::sync::mpsc;
+
+pub struct Plan<'a> {
+    pub section: &'static str,
+    pub options: &'a Options,
+    pub workloads: Vec<Workload>,
+    pub contenders: Vec<Contender>,
+    pub repeats: u32,
+}
+
+impl Plan<'_> {
+    /// Runs every workload on every contender once before any runs twice, so that a change in the machine's
+    /// speed falls on all alike. A run whose output differs from the workload's first is a failure.
+    pub fn interleave(&self, results: &mut Results) {
+        let total = self.repeats as usize * self.workloads.len() * self.contenders.len();
+        let mut progress = Progress::new(self.section, total);
+        let mut first_outputs = HashMap::new();
+        for repeat in 0..self.repeats {
+            for workload in &self.workloads {
+                for (contender, outcome) in self.round(workload, repeat, &mut progress) {
+                    let checked = outcome.and_then(|Outcome { figures, output }| {
+                        let (first, expected) = first_outputs
+                            .entry(workload.name)
+                            .or_insert_with(|| (&contender.name, output.clone()));
+                        ensure!(output == *expected, "its output differs from the first run's, on {first}");
+                        Ok(figures)
+                    });
+                    results.record(workload.name, &contender.name, repeat, checked);
+                }
+            }
+        }
+    }
+
+    /// One run for each contender, in an order that shifts with each repeat.
+    /// A run starts when the one before has ended or has only its quiet seconds left.
+    fn round(
+        &self,
+        workload: &Workload,
+        repeat: u32,
+        progress: &mut Progress,
+    ) -> Vec<(&Contender, Result<Outcome>)> {
+        let order = self.contenders.iter().cycle().skip(repeat as usize).take(self.contenders.len());
+        std::thread::scope(|scope| {
+            let mut runs = Vec::new();
+            for contender in order {
+                progress.begin(&format!("{} on {}", workload.name, contender.name));
+                let (quiet, quiet_or_ended) = mpsc::channel();
+                let run = move || workload.run(contender, self.options, || quiet.send(()).unwrap_or(()));
+                runs.push((contender, scope.spawn(run)));
+                let _ = quiet_or_ended.recv();
+            }
+            let panicked = |_| Err(anyhow!("the harness panicked"));
+            runs.into_iter()
+                .map(|(contender, run)| (contender, run.join().unwrap_or_else(panicked)))
+                .collect()
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! The sections of the benchmark: what each runs, and how it shows its results.
+
+mod inspection;
+mod instructions;
+mod latency;
+mod memory;
+mod scaling;
+mod size;
+mod speed;
+mod variants;
+
+use crate::plan::Plan;
+use crate::results::Results;
+use crate::workload::Workload;
+
+pub struct Section {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub contenders: &'static [&'static str],
+    pub workloads: fn() -> Vec<Workload>,
+    pub repeats: u32,
+    pub measure: fn(&Plan, &mut Results),
+    /// Returns Markdown.
+    pub tables: fn(&Plan, &Results) -> String,
+    /// Returns SVG.
+    pub chart: Option<fn(&Plan, &Results) -> String>,
+}
+
+pub const SECTIONS: [&Section; 9] = [
+    &speed::SECTION,
+    &memory::SECTION,
+    &latency::SECTION,
+    &scaling::SECTION,
+    &instructions::SECTION,
+    &variants::FEATURES,
+    &variants::GEOMETRIES,
+    &size::SECTION,
+    &inspection::SECTION,
+];
+
+/// What most sections are like.
+const USUAL: Section = Section {
+    name: "",
+    title: "",
+    contenders: &["peers", "dfwmalloc"],
+    workloads: Vec::new,
+    repeats: 3,
+    measure: |plan, results| plan.interleave(results),
+    tables: |_, _| String::new(),
+    chart: None,
+};

@@ -1,0 +1,88 @@
+//! A workload: a command line, an amount of work and a way to drive it.
+
+use crate::contender::Contender;
+use crate::options::Options;
+use crate::process::{Outcome, Process};
+use crate::{paths, redis};
+use anyhow::{Context, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Driver {
+    /// The program runs by itself.
+    Alone,
+    /// The program runs under callgrind, which counts its instructions.
+    Callgrind,
+    Redis(redis::Traffic),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    pub name: &'static str,
+    /// Shell-like words. `{}` is the amount, and `workloads` the program built from bench/workloads.
+    pub command: &'static str,
+    /// The one number that `--scale` multiplies.
+    pub amount: u64,
+    pub driver: Driver,
+}
+
+impl Workload {
+    pub const fn new(name: &'static str, command: &'static str, amount: u64) -> Self {
+        Self { name, command, amount, driver: Driver::Alone }
+    }
+
+    pub const fn redis(name: &'static str, traffic: redis::Traffic, amount: u64) -> Self {
+        let command = "redis-server --port 0 --save '' --logfile /dev/null";
+        Self { name, command, amount, driver: Driver::Redis(traffic) }
+    }
+
+    pub fn scaled_amount(&self, scale: f64) -> u64 {
+        ((self.amount as f64 * scale).round() as u64).max(1)
+    }
+
+    pub fn command_line(&self, scale: f64) -> String {
+        self.command.replace("{}", &self.scaled_amount(scale).to_string())
+    }
+
+    /// The variables and the command proper.
+    pub fn words(&self, scale: f64) -> (Vec<String>, Vec<String>) {
+        let mut variables = shlex::split(&self.command_line(scale)).unwrap_or_default();
+        let mut command = variables.split_off(variables.iter().take_while(|word| word.contains('=')).count());
+        if let Some(program) = command.first_mut().filter(|program| *program == "workloads") {
+            *program = paths::bench_build("workloads").display().to_string();
+        }
+        (variables, command)
+    }
+
+    pub fn missing_program(&self) -> Option<String> {
+        let counter = matches!(self.driver, Driver::Callgrind).then(|| "valgrind".to_owned());
+        let program = self.words(1.0).1.into_iter().next();
+        counter.into_iter().chain(program).find(|program| !paths::is_installed(program))
+    }
+
+    pub fn run(&self, contender: &Contender, options: &Options, on_quiet: impl Fn()) -> Result<Outcome> {
+        let (variables, command) = self.words(options.scale);
+        let variables = [contender.environment(), variables].concat();
+        match self.driver {
+            Driver::Alone => {
+                Process::start(&[variables, command].concat(), options.timeout)?.finish(on_quiet)
+            }
+            Driver::Callgrind => count_instructions(variables, command, options.timeout),
+            Driver::Redis(traffic) => {
+                let amount = self.scaled_amount(options.scale);
+                redis::run([variables, command].concat(), options.timeout, traffic, amount, on_quiet)
+            }
+        }
+    }
+}
+
+fn count_instructions(variables: Vec<String>, command: Vec<String>, timeout: u32) -> Result<Outcome> {
+    let profile = tempfile::NamedTempFile::new()?;
+    let destination = format!("--callgrind-out-file={}", profile.path().display());
+    let valgrind = ["valgrind", "--quiet", "--tool=callgrind", &destination].map(String::from);
+    let mut outcome = crate::process::run(&[variables, valgrind.into(), command].concat(), timeout)?;
+    let profile = std::fs::read_to_string(profile.path())?;
+    let total = profile.lines().find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
+    outcome.figures =
+        [("million_instructions".into(), total.context("callgrind wrote no total")? / 1e6)].into();
+    Ok(outcome)
+}
