@@ -13,7 +13,8 @@ const SCATTERED: u64 = 2;
 /// 8 MiB of a dense site, then 16 MiB with one 256-byte survivor on each page, and a class of 1 MiB that is
 /// half free. `is_sampled` picks pages of the first two.
 fn heap(sampling: u64, is_sampled: impl Fn(u64) -> bool) -> Dump {
-    let is_used = |index: u64, slot: u64| if index < 8 { slot % 64 != 0 } else { slot.is_multiple_of(16) };
+    let is_used =
+        |index: u64, slot: u64| if index < 8 { !slot.is_multiple_of(64) } else { slot.is_multiple_of(16) };
     let mut rows: Vec<Row> =
         (0..24).map(|index| block(index * MIB, MIB, 256, |slot| is_used(index, slot))).collect();
     let addresses =
