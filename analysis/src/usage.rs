@@ -23,6 +23,18 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// The fields by their names in the report.
+    pub fn figures(&self) -> [(&'static str, u64); 6] {
+        [
+            ("size", self.size),
+            ("live", self.live),
+            ("used", self.used),
+            ("free_pinned", self.free_pinned),
+            ("free_releasable", self.free_releasable),
+            ("management", self.management),
+        ]
+    }
+
     /// Resident bytes.
     pub fn resident(&self) -> u64 {
         self.used + self.waste() + self.management
