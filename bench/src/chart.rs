@@ -134,14 +134,12 @@ fn offset_in_row(contenders: &[Contender], index: usize) -> f64 {
     if contenders[index].is_peer { [-5.0, 5.0][index % 2] } else { 0.0 }
 }
 
+/// A peer has the same mark in every chart.
 fn style(contenders: &[Contender], index: usize) -> (&'static str, &'static str) {
-    let earlier_of_its_kind =
-        contenders[..index].iter().filter(|c| c.is_peer == contenders[index].is_peer).count();
-    if contenders[index].is_peer {
-        PEER_MARKS[earlier_of_its_kind % PEER_MARKS.len()]
-    } else {
-        (OUR_COLOURS[earlier_of_its_kind % OUR_COLOURS.len()], OUR_SHAPE)
-    }
+    let peer_number = |contender: &Contender| PEERS.iter().position(|peer| *peer == contender.name);
+    let earlier_others = contenders[..index].iter().filter(|other| peer_number(other).is_none()).count();
+    let other = (OUR_COLOURS[earlier_others % OUR_COLOURS.len()], OUR_SHAPE);
+    peer_number(&contenders[index]).map_or(other, |peer| PEER_MARKS[peer])
 }
 
 fn mark(contenders: &[Contender], index: usize, x: f64, y: f64) -> Path {

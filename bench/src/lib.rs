@@ -152,18 +152,26 @@ fn report(section: &Section, plan: &Plan, results: &Results, folder: &Path) -> R
     for note in &results.notes {
         text += &format!("Note: {}.\n\n", note.replace('<', "&lt;"));
     }
-    let runs =
-        if plan.repeats == 1 { "One run each".into() } else { format!("Medians of {} runs", plan.repeats) };
-    let scale = if plan.options.scale == 1.0 {
-        String::new()
-    } else {
-        format!(" at `--scale {}`", plan.options.scale)
-    };
-    text += &format!("{runs}{scale}, on {}.\n", machine::description());
+    text += &conditions(plan);
     output::write(&folder.join(format!("{}.md", section.name)), text.as_bytes())?;
     output::write(&folder.join(format!("{}.csv", section.name)), &results.csv(section.name)?)?;
     say(&format!("{}: done", section.name));
     print(&format!("## {}\n\n{text}\n", section.title))
+}
+
+/// How and where the figures were measured.
+fn conditions(plan: &Plan) -> String {
+    let mut runs = match plan.repeats {
+        1 => "One run each".to_owned(),
+        repeats => format!("Medians of {repeats} runs"),
+    };
+    if plan.options.scale != 1.0 {
+        runs += &format!(" at `--scale {}`", plan.options.scale);
+    }
+    if !plan.options.workloads.is_empty() {
+        runs += ", of chosen workloads only";
+    }
+    format!("{runs}, on {}.\n", machine::description())
 }
 
 /// The files are saved as well, so a closed pipe loses nothing.

@@ -26,7 +26,7 @@ fn tables(plan: &Plan, results: &Results) -> String {
     for (call, metric) in [("malloc", "malloc_ms"), ("free", "free_ms")] {
         let slowest = Comparison::new(results, metric);
         text += &slowest.figures_table(2).captioned(&format!("Slowest `{call}`, in milliseconds"));
-        for subject in slowest.subjects() {
+        for subject in results.contenders.iter().filter(|c| !c.is_peer).map(|c| &c.name) {
             for Workload { name, .. } in SMALL_BLOCKS.iter().filter(|w| plan.options.wants_workload(w.name)) {
                 targets.add(
                     &format!("{subject}: `{call}` in {name}"),
