@@ -17,3 +17,6 @@ pub mod output;
 #[cfg(feature = "reader")]
 pub mod reader;
 pub mod trace;
+
+pub mod handshake;
+pub mod writer;

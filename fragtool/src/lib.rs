@@ -1,0 +1,74 @@
+//! Dumps, explains and trims the heap of a process that runs on DFWMalloc.
+
+pub mod capture;
+mod dump;
+mod process;
+mod run;
+mod series;
+mod signals;
+mod trim;
+mod watch;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+/// Dumps, explains and trims the heap of a process that runs on DFWMalloc.
+///
+/// With no command, prints a dump of the process or core file, for dfwmalloc-svg or a script.
+#[derive(Parser)]
+#[command(name = "dfwmalloc-fragtool", version, after_help = EXAMPLES)]
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    arg_required_else_help = true
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    dump: dump::Args,
+}
+
+const EXAMPLES: &str = "\
+Example:
+  DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=libdfwmalloc-fragtool.so prog &
+  dfwmalloc-fragtool $! > dump.txt
+  dfwmalloc-svg dump.txt > out.svg";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a process give its free pages back to the kernel
+    Trim(trim::Args),
+    /// Start a program so that it can be inspected
+    Run(run::Args),
+    /// Take a series of dumps, and print a line for each
+    Watch(watch::Args),
+}
+
+/// The definition of the command line.
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
+/// Runs the tool with the arguments of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = match cli.command {
+        None => dump::run(cli.dump),
+        Some(Command::Trim(args)) => trim::run(args),
+        Some(Command::Run(args)) => run::run(args),
+        Some(Command::Watch(args)) => watch::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        say(format_args!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+/// Prints a message for the user. A closed stderr is no reason to stop.
+fn say(message: impl Display) {
+    let _ = std::io::stderr().write_all(format!("dfwmalloc-fragtool: {message}\n").as_bytes());
+}

@@ -1,0 +1,5 @@
+//! The program `dfwmalloc-fragtool`.
+
+fn main() -> std::process::ExitCode {
+    dfwmalloc_fragtool::main()
+}

@@ -1,0 +1,135 @@
+//! `run`: start a program armed, and stand in for it.
+
+mod library;
+mod program;
+mod supervise;
+
+use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode, ExitStatus};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use dfwmalloc_protocol::handshake::{ARM_VARIABLE, EXIT_VARIABLE, Request};
+use dfwmalloc_protocol::output::{self, OutputFile};
+use nix::unistd::geteuid;
+
+use crate::capture::pipe::Pipe;
+use crate::series::Series;
+use crate::signals::Held;
+use crate::{capture, say};
+use supervise::{Ending, Supervisor};
+
+// As `env` and `timeout` have them.
+const TOOL_FAILED: u8 = 125;
+const CANNOT_EXECUTE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Save the dump taken as the program exits. With --every, a directory for the series
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Use the library that hands out slots at random
+    #[arg(long)]
+    crypto: bool,
+    /// Take a dump this often, such as 5s, and print a line for each
+    #[arg(long, value_name = "TIME", value_parser = capture::parse_duration)]
+    every: Option<Duration>,
+    #[command(flatten)]
+    capture: capture::Options,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    command: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    Ok(ExitCode::from(start_and_wait(&args).unwrap_or_else(|error| {
+        say(format_args!("{error:#}"));
+        TOOL_FAILED
+    })))
+}
+
+fn start_and_wait(args: &Args) -> Result<u8> {
+    let (program, arguments) = args.command.split_first().context("give a program to run")?;
+    program::check(program)?;
+    let mut command = Command::new(program);
+    command.args(arguments).env(OsStr::from_bytes(ARM_VARIABLE.to_bytes()), "1");
+    library::preload(&mut command, &library::find(if args.crypto { "crypto" } else { "fragtool" })?)?;
+
+    // The program's standard output is its own.
+    let series = args.every.map(|every| Series::new(every, args.output.clone(), std::io::stderr()));
+    let mut series = series.transpose()?;
+    if let (None, Some(file)) = (&series, args.output.as_deref().filter(|file| *file != Path::new("-"))) {
+        // Better to learn now than after a long run that the dump cannot be saved.
+        OutputFile::create(file)?;
+    }
+
+    let (held, signals) = supervise::take_over_signals()?;
+    let exit_pipe =
+        args.output.as_ref().map(|_| Pipe::create(Path::new("/"), geteuid().as_raw(), Request::Dump));
+    let (exit_pipe, entry) = exit_pipe.transpose()?.unzip();
+    if let Some(entry) = &entry {
+        let call = format!("{}:{}", std::process::id(), entry.call.encode());
+        command.env(OsStr::from_bytes(EXIT_VARIABLE.to_bytes()), call);
+    }
+    restore_mask_in_child(&mut command, &held);
+    let child = match command.spawn() {
+        Ok(child) => child,
+        Err(error) => {
+            say(format_args!("cannot run {}: {error}", program.display()));
+            return Ok(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE });
+        }
+    };
+    say(format_args!("started {} with PID {}", program.display(), child.id()));
+
+    let supervisor = Supervisor { signals, series: series.as_mut(), options: args.capture };
+    let ending = supervisor.wait(child, exit_pipe)?;
+    // A late signal must not replace the program's exit status.
+    std::mem::forget(held);
+    let status = exit_code(ending.status);
+    match args.output.as_deref().map(|output| save(ending, output, series)) {
+        Some(Err(error)) if status == 0 => return Err(error),
+        Some(Err(error)) => say(format_args!("{error:#}")),
+        _ => {}
+    }
+    Ok(status)
+}
+
+fn restore_mask_in_child(command: &mut Command, held: &Held) {
+    let mask = held.previous;
+    // SAFETY: setting the signal mask is async-signal-safe, and the closure allocates nothing.
+    unsafe { command.pre_exec(move || Ok(mask.thread_set_mask()?)) };
+}
+
+fn save(ending: Ending, output: &Path, series: Option<Series>) -> Result<()> {
+    let dump = match (ending.at_exit?, ending.before_signal, ending.status.signal()) {
+        (Some(dump), ..) => dump,
+        (None, Some(dump), _) => {
+            say("the program wrote no dump at exit; saving the one taken before the signal was forwarded");
+            dump
+        }
+        (None, None, _) if series.as_ref().is_some_and(|series| series.count() > 0) => return Ok(()),
+        (None, None, Some(signal)) => {
+            return Err(anyhow!("no dump was saved: signal {signal} killed the program. Use --every"));
+        }
+        (None, None, None) => {
+            return Err(anyhow!(
+                "no dump was saved: the program did not write one as it exited. It may have cleared its \
+                 environment, changed its user or root, or bypassed the C library. Use --every"
+            ));
+        }
+    };
+    match series {
+        Some(mut series) => series.record(&dump),
+        None => Ok(output::write_to(Some(output), |out| out.write_all(&dump))?),
+    }
+}
+
+/// As a shell reports it.
+fn exit_code(status: ExitStatus) -> u8 {
+    status.code().or(status.signal().map(|signal| 128 + signal)).map_or(TOOL_FAILED, |code| code as u8)
+}

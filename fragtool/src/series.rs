@@ -1,0 +1,120 @@
+//! Dumps at a steady pace: a file and a line for each.
+
+use std::fs;
+use std::io::Write;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use dfwmalloc_analysis::Analysis;
+use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_protocol::{output, reader};
+
+use crate::capture::{self, Options};
+use crate::process::Process;
+use crate::signals::first_ready;
+
+/// A process loses its memory a moment before the kernel reports its exit.
+const EXIT_DELAY: Duration = Duration::from_millis(200);
+
+pub struct Series {
+    every: Duration,
+    due: Instant,
+    folder: Option<PathBuf>,
+    /// The highest number in the folder. An earlier series is continued, never overwritten.
+    last_number: u64,
+    count: u64,
+    lines: Box<dyn Write>,
+    is_unread: bool,
+    last_complaint: String,
+}
+
+impl Series {
+    pub fn new(every: Duration, folder: Option<PathBuf>, lines: impl Write + 'static) -> Result<Self> {
+        let last_number = folder.as_deref().map_or(Ok(0), |folder| {
+            prepare(folder)
+                .with_context(|| format!("cannot use {} as a directory for dumps", folder.display()))
+        })?;
+        let (due, lines) = (Instant::now() + every, Box::new(lines));
+        Ok(Self {
+            every,
+            due,
+            folder,
+            last_number,
+            count: 0,
+            lines,
+            is_unread: false,
+            last_complaint: String::new(),
+        })
+    }
+
+    /// When the next dump should be taken.
+    pub fn due(&self) -> Instant {
+        self.due
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Whether the reader of the lines has gone, as `head` does.
+    pub fn is_unread(&self) -> bool {
+        self.is_unread
+    }
+
+    /// Takes the dump that is due. One that fails is left out; only a failure to save is an error.
+    pub fn step(&mut self, process: &Process, options: &Options) -> Result<()> {
+        let started = Instant::now();
+        let taken = capture::gently(process, options);
+        // Where dumps take longer than the interval, leave the process half of its time.
+        self.due = (self.due + self.every).max(Instant::now() + started.elapsed().min(self.every));
+        match taken {
+            Ok(dump) => return self.record(&dump),
+            Err(_) if first_ready(&[process.as_fd()], Some(Instant::now() + EXIT_DELAY))?.is_some() => {}
+            Err(error) if error.to_string() == self.last_complaint => {}
+            Err(error) => {
+                crate::say(format_args!("no dump this time: {error:#}"));
+                self.last_complaint = error.to_string();
+            }
+        }
+        Ok(())
+    }
+
+    /// Saves a dump as the next of the series, and prints its line.
+    pub fn record(&mut self, dump: &[u8]) -> Result<()> {
+        self.last_number += 1;
+        let file =
+            self.folder.as_ref().map(|folder| folder.join(format!("dump-{:06}.txt", self.last_number)));
+        if let Some(file) = &file {
+            output::write_to(Some(file), |out| out.write_all(dump))?;
+        }
+        self.count += 1;
+        self.last_complaint.clear();
+        let line = summary(dump)? + &file.map(|file| format!("  {}", file.display())).unwrap_or_default();
+        self.is_unread = self.lines.write_all(format!("{line}\n").as_bytes()).is_err();
+        Ok(())
+    }
+}
+
+/// Makes the folder, and returns the highest number of a dump in it.
+fn prepare(folder: &Path) -> std::io::Result<u64> {
+    fs::create_dir_all(folder)?;
+    let names = fs::read_dir(folder)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    let numbers =
+        names.filter_map(|name| name.strip_prefix("dump-")?.strip_suffix(".txt")?.parse::<u32>().ok());
+    Ok(numbers.max().unwrap_or(0).into())
+}
+
+fn summary(dump: &[u8]) -> Result<String> {
+    let dump = reader::read(dump, reader::Options::default())?;
+    let ledger = Analysis::new(&dump).ledger;
+    Ok(format!(
+        "{}  resident {:>9}  used {:>9}  pinned {:>9}  releasable {:>9}",
+        dump.metadata().time.as_deref().unwrap_or("-"),
+        Bytes(dump.metadata().rss_anon.unwrap_or(ledger.total())),
+        Bytes(ledger.used),
+        Bytes(ledger.free_pinned),
+        Bytes(ledger.free_releasable),
+    ))
+}

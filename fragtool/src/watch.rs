@@ -1,0 +1,52 @@
+//! `watch`: take a series of dumps.
+
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::capture;
+use crate::process::Process;
+use crate::series::Series;
+use crate::signals::first_ready;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The process to watch
+    #[arg(value_parser = capture::parse_pid)]
+    pid: u32,
+    /// The time between dumps, such as 500ms or 2m
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = capture::parse_duration)]
+    every: Duration,
+    /// Save the dumps in DIR, as dump-000001.txt and so on
+    #[arg(short, long, value_name = "DIR")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    capture: capture::Options,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let process = Process::open(args.pid)?;
+    let stopping: SigSet = [Signal::SIGINT, Signal::SIGTERM].into_iter().collect();
+    stopping.thread_block()?;
+    let signals = SignalFd::with_flags(&stopping, SfdFlags::SFD_CLOEXEC)?;
+    let mut series = Series::new(args.every, args.output, std::io::stdout())?;
+
+    // If the first dump fails, waiting is unlikely to help.
+    series.record(&capture::gently(&process, &args.capture)?)?;
+    let reason = loop {
+        match first_ready(&[signals.as_fd(), process.as_fd()], Some(series.due()))? {
+            Some(0) => break "stopped".to_owned(),
+            Some(_) => break format!("{process} exited"),
+            None if series.is_unread() => return Ok(ExitCode::SUCCESS),
+            None => series.step(&process, &args.capture)?,
+        }
+    };
+    let plural = if series.count() == 1 { "" } else { "s" };
+    crate::say(format_args!("{reason} after {} dump{plural}", series.count()));
+    Ok(ExitCode::SUCCESS)
+}
