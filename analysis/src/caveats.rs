@@ -30,6 +30,9 @@ impl Analysis<'_> {
             };
             caveats.push(format!("{lack} counts as resident."));
         }
+        if metadata.residency_is_estimated {
+            caveats.push("Residency is estimated: a page counts as resident unless it is all zeros.".into());
+        }
         if metadata.rss_anon.is_none() {
             caveats.push("The dump has no rss_anon, so memory outside the heap is unknown.".into());
         }

@@ -82,17 +82,14 @@ impl Analysis<'_> {
             return Vec::new();
         }
         let least = WORTHWHILE.of(self.ledger.total());
-        let accuracy = match (self.dump.has_residency(), self.is_complete()) {
-            (true, true) => Accuracy::Exact,
-            (false, true) => Accuracy::Bound,
-            (_, false) => Accuracy::Estimate,
-        };
+        let is_counted = self.is_complete() && !self.dump.metadata().residency_is_estimated;
+        let at_most = if is_counted { Accuracy::Bound } else { Accuracy::Estimate };
+        let accuracy = if is_counted && self.dump.has_residency() { Accuracy::Exact } else { at_most };
         let mut remedies =
             vec![Remedy { action: Action::Trim, bytes: self.ledger.free_releasable, accuracy }];
 
         let pinned = self.pinned_by_class();
-        let accuracy = if self.is_complete() { Accuracy::Bound } else { Accuracy::Estimate };
-        let repack = |action, bytes| Remedy { action, bytes, accuracy };
+        let repack = |action, bytes| Remedy { action, bytes, accuracy: at_most };
         remedies.extend(pinned.iter().map(|(&class, pinned)| repack(Action::Repack(class), pinned.holes)));
         if pinned.values().all(|pinned| pinned.holes < least) {
             remedies.push(repack(Action::RepackAll, pinned.values().map(|pinned| pinned.holes).sum()));

@@ -1,11 +1,14 @@
 //! Dumps, explains and trims the heap of a process that runs on DFWMalloc.
 
 pub mod capture;
+mod diff;
 mod dump;
 mod process;
+mod report;
 mod run;
 mod series;
 mod signals;
+mod source;
 mod trim;
 mod watch;
 
@@ -40,6 +43,10 @@ Example:
 
 #[derive(Subcommand)]
 enum Command {
+    /// Say where the memory went, and what would get it back
+    Report(report::Args),
+    /// Say what grew between dumps: live data, fragmentation or free memory
+    Diff(diff::Args),
     /// Make a process give its free pages back to the kernel
     Trim(trim::Args),
     /// Start a program so that it can be inspected
@@ -58,6 +65,8 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.command {
         None => dump::run(cli.dump),
+        Some(Command::Report(args)) => report::run(args),
+        Some(Command::Diff(args)) => diff::run(args),
         Some(Command::Trim(args)) => trim::run(args),
         Some(Command::Run(args)) => run::run(args),
         Some(Command::Watch(args)) => watch::run(args),

@@ -29,6 +29,8 @@ pub struct Metadata {
     pub library: Option<String>,
     /// How the dump was taken: `signal`, `memory`, `core`, `call` or `exit`.
     pub method: Option<String>,
+    /// The resident masks are a guess, as from a core file.
+    pub residency_is_estimated: bool,
     /// Resident allocator memory outside all rows.
     pub overhead: u64,
     /// Blocks left out because their metadata was damaged.
@@ -60,6 +62,7 @@ impl Default for Metadata {
             swap: None,
             library: None,
             method: None,
+            residency_is_estimated: false,
             overhead: 0,
             skipped: 0,
             threads: Vec::new(),

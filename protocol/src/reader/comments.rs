@@ -76,6 +76,7 @@ impl Comments {
             "time" => metadata.time = Some(words.rest()),
             "library" => metadata.library = Some(words.rest()),
             "method" => metadata.method = Some(words.rest()),
+            "residency" => metadata.residency_is_estimated = value.eq_ignore_ascii_case("estimated"),
             "page_size" => metadata.page_size = page_size(value)?,
             "rss_anon" => metadata.rss_anon = Some(number(value)?),
             "swap" => metadata.swap = Some(number(value)?),

@@ -1,0 +1,138 @@
+//! A comparison for people: the verdict, its evidence, and what grew.
+
+use std::io::{self, Write};
+
+use dfwmalloc_analysis::{Change, Class, Verdict, growth};
+use dfwmalloc_protocol::display::{Bytes, Count, SignedBytes, shorten};
+
+use super::Comparison;
+use crate::report;
+
+/// A longer series is shown by this many dumps, evenly spaced.
+const MOMENTS: usize = 8;
+
+pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>, top: usize) -> io::Result<()> {
+    let difference = &comparison.difference;
+    if let Some(title) = report::title(comparison.last.dump.metadata()) {
+        writeln!(out, "{title}, {} dumps", Count(comparison.moments.len() as u64))?;
+    }
+    write_verdict(out, comparison)?;
+    comparison.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
+    write_moments(out, comparison)?;
+
+    let classes = difference.classes.iter().map(|(class, change)| (class.to_string(), change, None));
+    write_changes(out, "Size class", classes, top)?;
+    let arenas = difference.arenas.iter().map(|(id, change)| {
+        let arena = comparison.last.arenas.iter().find(|arena| arena.id == *id);
+        (id.to_string(), change, arena.and_then(|arena| report::threads(&arena.threads)))
+    });
+    write_changes(out, "Arena", arenas, top)
+}
+
+fn write_verdict(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
+    let (difference, verdict) = (&comparison.difference, comparison.difference.verdict());
+    let aside = if verdict == Verdict::LiveDataGrew { " (a possible leak)" } else { "" };
+    writeln!(out, "Verdict: {}{aside}", verdict.name())?;
+    if verdict == Verdict::Steady {
+        writeln!(
+            out,
+            "  None of live, pinned and releasable bytes rose by as much as {}.",
+            Bytes(difference.threshold)
+        )?;
+    }
+    for &finding in &difference.findings {
+        write_evidence(out, comparison, finding)?;
+    }
+    let dumps = [&comparison.first, &comparison.last];
+    let outside = growth(dumps[0].ledger.outside_heap, dumps[1].ledger.outside_heap);
+    if outside >= difference.threshold as i64 && dumps.iter().all(|dump| dump.caveats().is_empty()) {
+        writeln!(
+            out,
+            "  Memory outside the heap grew by {}: stacks or other mappings.",
+            Bytes(outside as u64)
+        )?;
+    }
+    match verdict {
+        Verdict::LiveDataGrew => writeln!(out, "  The program holds this memory, so no trim can return it."),
+        Verdict::Fragmentation => {
+            writeln!(out, "  Survivors keep these pages resident. `report` prices the remedies.")
+        }
+        Verdict::FreeMemoryKept => writeln!(out, "  `dfwmalloc-fragtool trim PID` returns these pages."),
+        Verdict::Steady => Ok(()),
+    }
+}
+
+fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Verdict) -> io::Result<()> {
+    let difference = &comparison.difference;
+    let grown = |change: &Change| change.of(|usage| finding.figure(usage));
+    let what = match finding {
+        Verdict::LiveDataGrew => "Live bytes",
+        Verdict::Fragmentation => "Pinned free bytes",
+        Verdict::FreeMemoryKept => "Releasable bytes",
+        Verdict::Steady => "Resident bytes",
+    };
+    write!(out, "  {what} rose by {}", Bytes(grown(&difference.heap).unsigned_abs()))?;
+    match difference.classes.iter().max_by_key(|(_, change)| grown(change)) {
+        Some((Class::Slots(size), _)) => writeln!(out, ", most in the {size} B class.")?,
+        Some((Class::Regular, _)) => writeln!(out, ", most in regular allocations.")?,
+        Some((Class::Unused, _)) => writeln!(out, ", most in unused blocks.")?,
+        None => writeln!(out, ".")?,
+    }
+    let steps = comparison.moments.windows(2);
+    if finding == Verdict::LiveDataGrew && steps.len() > 1 {
+        let rises = steps.clone().filter(|step| step[1].live > step[0].live).count();
+        writeln!(out, "  They rose at {rises} of {} steps.", steps.len())?;
+    }
+    Ok(())
+}
+
+fn write_moments(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
+    let moments = &comparison.moments;
+    let figures = |index: usize| {
+        let (live, ledger) = (moments[index].live, moments[index].ledger);
+        [live, ledger.free_pinned, ledger.free_releasable, ledger.outside_heap, ledger.total()]
+    };
+    writeln!(out)?;
+    write_line(out, "Dump", ["live", "pinned", "releasable", "outside", "resident"], None)?;
+    let (last, shown) = (moments.len() - 1, moments.len().min(MOMENTS));
+    for index in (0..shown).map(|step| step * last / (shown - 1)) {
+        let name = moments[index].name.rsplit('/').next().unwrap_or_default();
+        write_line(out, &shorten(name, 19), figures(index).map(Bytes), None)?;
+    }
+    let change =
+        figures(0).into_iter().zip(figures(last)).map(|(before, after)| SignedBytes(growth(before, after)));
+    write_line(out, "change", change, None)
+}
+
+fn write_changes<'a>(
+    out: &mut dyn Write,
+    heading: &str,
+    changes: impl ExactSizeIterator<Item = (String, &'a Change, Option<String>)>,
+    top: usize,
+) -> io::Result<()> {
+    let count = changes.len();
+    if count > 0 {
+        writeln!(out)?;
+        write_line(out, heading, ["live", "pinned", "releasable"], None)?;
+    }
+    for (name, change, remark) in changes.take(top) {
+        let figures =
+            [change.of(|it| it.live), change.of(|it| it.free_pinned), change.of(|it| it.free_releasable)];
+        write_line(out, &name, figures.map(SignedBytes), remark)?;
+    }
+    if count > top {
+        writeln!(out, "{} more changed", Count((count - top) as u64))?;
+    }
+    Ok(())
+}
+
+fn write_line(
+    out: &mut dyn Write,
+    name: &str,
+    cells: impl IntoIterator<Item: std::fmt::Display>,
+    remark: Option<String>,
+) -> io::Result<()> {
+    write!(out, "{name:<19}")?;
+    cells.into_iter().try_for_each(|cell| write!(out, "{cell:>12}"))?;
+    writeln!(out, "{}", remark.map(|remark| format!("  {remark}")).unwrap_or_default())
+}

@@ -1,0 +1,82 @@
+//! `report`: say where the memory went, and what would get it back.
+
+mod data;
+mod sites;
+mod text;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use dfwmalloc_analysis::Analysis;
+use dfwmalloc_protocol::display::{Bytes, Percent};
+use dfwmalloc_protocol::output;
+
+pub(crate) use data::{class_json, ledger_json, write_json};
+pub(crate) use text::{threads, title};
+
+use crate::source;
+
+/// The exit status for too much waste. 1 is any error, and 2 a wrong command line.
+const TOO_MUCH_WASTE: u8 = 3;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A dump file, - for standard input, or the id of a process to dump now
+    #[arg(value_name = "DUMP|PID")]
+    dump: PathBuf,
+    /// Print every figure as JSON, in bytes
+    #[arg(long, group = "format")]
+    json: bool,
+    /// Print the size classes as CSV, in bytes
+    #[arg(long, group = "format")]
+    csv: bool,
+    /// Print the bytes that each call stack pins, for flame graph tools
+    #[arg(long, group = "format")]
+    folded: bool,
+    /// List this many size classes, arenas and sites, instead of what fits a screen
+    #[arg(long, value_name = "N", group = "format")]
+    top: Option<usize>,
+    /// Exit with status 3 if more than this share of resident memory is free
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    fail_over: Option<f64>,
+    /// Write to FILE instead of standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    source: source::Options,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let dump = source::load(&args.dump, &args.source)?;
+    let (analysis, output) = (Analysis::new(&dump), args.output.as_deref());
+    if args.csv || args.folded {
+        // These formats have no place for a caveat.
+        analysis.caveats().iter().for_each(crate::say);
+    }
+    if args.folded {
+        let sites =
+            analysis.sites().context("the dump has no call sites: run the program with DFWMALLOC_SITES=1")?;
+        output::write_to(output, |out| sites::write_folded(out, &sites, dump.metadata()))?;
+    } else if args.csv {
+        output::write_to(output, |out| data::write_csv(out, &analysis))?;
+    } else if args.json {
+        output::write_to(output, |out| write_json(out, &data::report_json(&analysis)))?;
+    } else {
+        output::write_to(output, |out| text::write(out, &analysis, args.top, source::pid(&args.dump)))?;
+    }
+
+    let waste = analysis.ledger.waste();
+    let Percent(share) = Percent::of(waste, analysis.ledger.total());
+    let Some(limit) = args.fail_over.filter(|&limit| share > limit) else { return Ok(ExitCode::SUCCESS) };
+    crate::say(format_args!(
+        "{share:.2}% of resident memory is free ({}), over the limit of {limit}%",
+        Bytes(waste)
+    ));
+    Ok(ExitCode::from(TOO_MUCH_WASTE))
+}
+
+fn parse_percent(text: &str) -> Result<f64, &'static str> {
+    let percent = text.strip_suffix('%').unwrap_or(text).parse().ok();
+    percent.filter(|percent| (0.0..=100.0).contains(percent)).ok_or("give a number from 0 to 100")
+}

@@ -1,0 +1,211 @@
+//! The report for people: one screen, 80 columns wide.
+
+use std::io::{self, Write};
+
+use dfwmalloc_analysis::{Action, Analysis, Class, ClassSummary, Remedy, Usage};
+use dfwmalloc_protocol::display::{Bytes, Count, Percent, shorten};
+use dfwmalloc_protocol::dump::{Metadata, Thread};
+
+use super::sites;
+
+/// How many lines of each list fit the screen.
+const CLASSES: usize = 5;
+const ARENAS: usize = 3;
+const SITES: usize = 3;
+const REMEDIES: usize = 4;
+
+/// `pid` is the process as the user named it. The dump's own may belong to another PID namespace.
+pub fn write(
+    out: &mut dyn Write,
+    analysis: &Analysis<'_>,
+    top: Option<usize>,
+    pid: Option<u32>,
+) -> io::Result<()> {
+    let sites = analysis.sites();
+    write_summary(out, analysis)?;
+    write_ledger(out, analysis)?;
+    if !analysis.rows.is_empty() {
+        // Sites say more than the tail of the other lists, and take its place.
+        write_classes(out, analysis, top.unwrap_or(if sites.is_some() { SITES } else { CLASSES }))?;
+        write_arenas(out, analysis, top.unwrap_or(if sites.is_some() { 1 } else { ARENAS }))?;
+    }
+    if let Some(sites) = &sites {
+        sites::write_table(out, analysis, sites, top.unwrap_or(SITES))?;
+    }
+    write_remedies(out, analysis, top.unwrap_or(0).max(REMEDIES), pid)
+}
+
+/// The process that a dump is of, if it says.
+pub fn title(metadata: &Metadata) -> Option<String> {
+    let command = metadata.command.as_deref().map(|command| shorten(command, 44));
+    match (command, metadata.pid) {
+        (Some(command), Some(pid)) => Some(format!("{command} (pid {pid})")),
+        (None, Some(pid)) => Some(format!("pid {pid}")),
+        (command, None) => command.map(String::from),
+    }
+}
+
+fn write_summary(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> {
+    let (metadata, ledger) = (analysis.dump.metadata(), &analysis.ledger);
+    let heading: Vec<_> = title(metadata)
+        .into_iter()
+        .chain(metadata.time.as_deref().map(|time| shorten(time, 25).into()))
+        .collect();
+    if !heading.is_empty() {
+        writeln!(out, "{}", heading.join(", "))?;
+    }
+    let judgement = match (analysis.is_healthy(), analysis.is_complete()) {
+        (true, true) => "The heap is healthy",
+        (true, false) => "The rows that were read are healthy",
+        (false, _) if ledger.free_pinned >= ledger.free_releasable => "The heap is fragmented",
+        (false, _) => "The heap keeps free pages",
+    };
+    let (waste, total) = (ledger.waste(), ledger.total());
+    let share = Percent::of(waste, total);
+    writeln!(out, "{judgement}: {} ({share}) of {} resident is free.", Bytes(waste), Bytes(total))?;
+    analysis.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))
+}
+
+fn write_ledger(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> {
+    const MEANINGS: [&str; 5] = [
+        "held by the program",
+        "on a page with something used",
+        "a trim would return it",
+        "the allocator's own",
+        "stacks and other mappings",
+    ];
+    let (metadata, ledger) = (analysis.dump.metadata(), &analysis.ledger);
+    let outside_is_known = metadata.rss_anon.is_some() && ledger.excess == 0;
+    writeln!(out)?;
+    for ((name, bytes), meaning) in ledger.parts().into_iter().zip(MEANINGS) {
+        let share = Percent::of(bytes, ledger.total());
+        let bar = "█".repeat((share.0 * 0.14).round() as usize);
+        match name {
+            "outside_heap" if !outside_is_known => writeln!(out, "{name:<16}{:>9}", "unknown")?,
+            _ => writeln!(out, "{name:<16}{:>9} {share:>5}  {bar:<14}  {meaning}", Bytes(bytes))?,
+        }
+    }
+    let (swap, absent) = (metadata.swap.unwrap_or(0), analysis.heap.live - analysis.heap.used);
+    let mut apart = Vec::new();
+    if metadata.swap.is_some() {
+        apart.push(format!("{} in swap", Bytes(swap)));
+    }
+    // A little is normal: the untouched end of a buffer.
+    if absent > ledger.total() / 100 {
+        let reason = if swap > 0 { "untouched or swapped" } else { "not resident" };
+        apart.push(format!("{} held but {reason}", Bytes(absent)));
+    }
+    if !apart.is_empty() {
+        writeln!(out, "Apart from these: {}.", apart.join("; "))?;
+    }
+    Ok(())
+}
+
+fn write_heading(out: &mut dyn Write, first: &str, rest: &str) -> io::Result<()> {
+    writeln!(out, "\n{first:<16}{:>9}{:>11}{:>12}  {rest}", "used", "pinned", "releasable")
+}
+
+fn write_usage(out: &mut dyn Write, name: &str, usage: &Usage, rest: &str) -> io::Result<()> {
+    let [used, pinned, releasable] = [usage.used, usage.free_pinned, usage.free_releasable].map(Bytes);
+    writeln!(out, "{}", format!("{name:<16}{used:>9}{pinned:>11}{releasable:>12}  {rest}").trim_end())
+}
+
+/// Splits a list into what is shown and what is summed on one line. One line is not worth summing.
+fn split<T>(list: &[T], shown: usize) -> (&[T], &[T]) {
+    list.split_at(if list.len() <= shown.saturating_add(1) { list.len() } else { shown })
+}
+
+fn write_rest(out: &mut dyn Write, rest: impl ExactSizeIterator<Item = Usage>) -> io::Result<()> {
+    match rest.len() {
+        0 => Ok(()),
+        count => write_usage(out, &format!("{} more", Count(count as u64)), &rest.sum(), ""),
+    }
+}
+
+fn write_classes(out: &mut dyn Write, analysis: &Analysis<'_>, shown: usize) -> io::Result<()> {
+    write_heading(out, "Size class", &format!("{:>9}  empty…full", "blocks"))?;
+    let (shown, rest) = split(&analysis.classes, shown);
+    for class in shown {
+        let blocks = format!("{:>9}  {}", Count(class.blocks), histogram(class));
+        write_usage(out, &class.class.to_string(), &class.usage, &blocks)?;
+    }
+    write_rest(out, rest.iter().map(|class| class.usage))?;
+    if analysis.classes.iter().any(|class| class.class == Class::Regular) {
+        writeln!(out, "Largest free gap among regular allocations: {}.", Bytes(analysis.largest_free_gap))?;
+    }
+    Ok(())
+}
+
+fn histogram(class: &ClassSummary) -> String {
+    const BARS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    let tallest = class.fullness.into_iter().fold(1, u64::max);
+    match class.class {
+        Class::Slots(_) => {
+            class.fullness.iter().map(|blocks| BARS[(blocks * 8).div_ceil(tallest) as usize]).collect()
+        }
+        Class::Regular | Class::Unused => String::new(),
+    }
+}
+
+fn write_arenas(out: &mut dyn Write, analysis: &Analysis<'_>, shown: usize) -> io::Result<()> {
+    let knows_threads = !analysis.dump.metadata().threads.is_empty();
+    write_heading(out, "Arena", "thread")?;
+    let (shown, rest) = split(&analysis.arenas, shown);
+    for arena in shown {
+        let owner =
+            threads(&arena.threads).unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
+        write_usage(out, &arena.id.to_string(), &arena.usage, &owner)?;
+    }
+    write_rest(out, rest.iter().map(|arena| arena.usage))
+}
+
+/// The name and id of an arena's first thread, and how many share it.
+pub fn threads(threads: &[&Thread]) -> Option<String> {
+    let (first, others) = threads.split_first()?;
+    let others = if others.is_empty() { String::new() } else { format!(" +{}", others.len()) };
+    Some(format!("{} ({}){others}", shorten(&first.name, 15), first.tid).trim_start().into())
+}
+
+fn write_remedies(
+    out: &mut dyn Write,
+    analysis: &Analysis<'_>,
+    shown: usize,
+    pid: Option<u32>,
+) -> io::Result<()> {
+    let (remedies, ledger) = (analysis.remedies(), &analysis.ledger);
+    if !remedies.is_empty() {
+        writeln!(out, "\nWhat to do")?;
+    } else if !analysis.is_healthy() {
+        writeln!(out, "\nThe waste is spread thin: no one remedy would return enough to matter.")?;
+    }
+    for remedy in remedies.iter().take(shown) {
+        let advice = advice(remedy, analysis, pid);
+        writeln!(out, "{:>9}  {:<8}  {advice}", Bytes(remedy.bytes), remedy.accuracy.name())?;
+    }
+    let needs_repacking =
+        remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackAll));
+    if needs_repacking && analysis.dump.metadata().sampling.is_none() {
+        writeln!(out, "To learn which code pins these pages, run the program with DFWMALLOC_SITES=1.")?;
+    }
+    if analysis.is_complete() && ledger.outside_heap > (ledger.total() / 2).max(16 << 20) {
+        writeln!(
+            out,
+            "\nMost memory did not come from malloc. /proc/PID/smaps shows which mappings hold it."
+        )?;
+    }
+    Ok(())
+}
+
+fn advice(remedy: &Remedy, analysis: &Analysis<'_>, pid: Option<u32>) -> String {
+    match remedy.action {
+        Action::Trim => {
+            let pid = pid.map_or("PID".into(), |pid| pid.to_string());
+            format!("Trim now: dfwmalloc-fragtool trim {pid}")
+        }
+        Action::Repack(class) => format!("Repack {class}: copy its survivors, free the originals"),
+        Action::RepackAll => "Repack every class: copy the survivors, free the originals".into(),
+        Action::MergeArenas => {
+            format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
+        }
+    }
+}
