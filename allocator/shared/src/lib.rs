@@ -1,0 +1,25 @@
+//! The C and C++ interface of DFWMalloc. It is a crate of its own, so that `malloc` is exported from
+//! the shared library and from nothing else.
+
+#![no_std]
+
+#[cfg(not(feature = "freestanding"))]
+extern crate std;
+
+mod cxx;
+mod glibc;
+mod info;
+mod malloc;
+mod symbols;
+
+#[cfg(feature = "freestanding")]
+mod freestanding {
+    #[link(name = "c")]
+    unsafe extern "C" {}
+
+    #[panic_handler]
+    fn panic(panic: &core::panic::PanicInfo) -> ! {
+        let (file, line) = panic.location().map_or(("", 0), |place| (place.file(), place.line()));
+        dfwmalloc::raw::stop(format_args!("the heap's metadata is damaged (found at {file}:{line})"))
+    }
+}

@@ -1,0 +1,259 @@
+//! One control block: its bitmask, and which of its pages are in use.
+//!
+//! ```text
+//! | bitmask | summary | padding | slot 0 | slot 1 | … | last slot |
+//! ```
+//! A set bit means that the program or a cache holds the slot. The summary has a bit for each full
+//! word of the bitmask. In both, the bits beyond the last real one are set.
+
+use core::ops::Range;
+
+use super::descriptor::{BlockId, Descriptor, PAGE_WORDS};
+use crate::address::block_size;
+use crate::bits;
+use crate::cache::stack::{ADDRESS_MASK, Entry, FRESH_PAGES, NEVER_USED};
+use crate::config::CHECKS;
+use crate::field::Field;
+use crate::log;
+use crate::os::PAGE_SIZE;
+use crate::size_class::{Shape, SizeClass};
+use core::sync::atomic::Ordering::{Relaxed, Release};
+
+/// A bit for each page of a block.
+pub type PageMask = [u64; PAGE_WORDS];
+
+/// A control block whose arena is locked.
+#[derive(Clone, Copy)]
+pub struct Block {
+    pub id: BlockId,
+    pub address: usize,
+    pub descriptor: &'static Descriptor,
+}
+
+impl Block {
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        block_size(self.id.heap())
+    }
+
+    /// Zero for blocks that share a page.
+    #[inline(always)]
+    pub fn pages(&self) -> usize {
+        self.size() / PAGE_SIZE
+    }
+
+    /// Marks the pages under a range of offsets as needed, and returns the bytes that were not resident.
+    #[inline]
+    pub fn touch(&self, offsets: Range<usize>) -> usize {
+        let pages = offsets.start / PAGE_SIZE..offsets.end.div_ceil(PAGE_SIZE).min(self.pages());
+        self.descriptor.reach.update(|reach| reach.max(pages.end as u16));
+        let mut fresh = 0;
+        for (word, bits) in bits::words(pages) {
+            let touched = &self.descriptor.touched[word % PAGE_WORDS];
+            let new = bits & !touched.get();
+            if new != 0 {
+                touched.update(|old| old | new);
+                fresh += new.count_ones() as usize;
+            }
+        }
+        fresh * PAGE_SIZE
+    }
+
+    /// Records that pages went back to the kernel, and returns the bytes that had been touched.
+    pub fn forget(&self, pages: Range<usize>) -> usize {
+        let forget_in = |(word, bits): (usize, u64)| {
+            let touched = &self.descriptor.touched[word];
+            let gone = touched.get() & bits;
+            touched.update(|old| old & !gone);
+            gone.count_ones() as usize * PAGE_SIZE
+        };
+        bits::words(pages).map(forget_in).sum()
+    }
+
+    pub fn touched(&self) -> PageMask {
+        core::array::from_fn(|word| self.descriptor.touched[word].get())
+    }
+
+    /// The block's slots.
+    ///
+    /// # Safety
+    /// The block is in use, or is mapped and about to be formatted.
+    #[inline(always)]
+    pub unsafe fn slots(self) -> Slots {
+        let class = self.descriptor.class();
+        let shape = class.shape(self.id.heap());
+        let words = shape.slots().div_ceil(64);
+        let header = self.address as *const Field<u64>;
+        // SAFETY: the shape leaves room for both arrays before the first slot, so the program has no
+        // pointer to them.
+        let (bitmask, summary) = unsafe {
+            (
+                core::slice::from_raw_parts(header, words),
+                core::slice::from_raw_parts(header.add(words), words.div_ceil(64)),
+            )
+        };
+        Slots { block: self, class, shape, bitmask, summary }
+    }
+}
+
+/// A control block in use.
+#[derive(Clone, Copy)]
+pub struct Slots {
+    pub block: Block,
+    pub class: SizeClass,
+    pub shape: &'static Shape,
+    pub bitmask: &'static [Field<u64>],
+    pub summary: &'static [Field<u64>],
+}
+
+impl Slots {
+    /// Marks every slot free.
+    pub fn format(&self) {
+        for (words, count) in [(self.bitmask, self.shape.slots()), (self.summary, self.bitmask.len())] {
+            for (index, word) in words.iter().enumerate() {
+                word.set(u64::MAX.checked_shl((count - index * 64) as u32).unwrap_or(0));
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn free_count(&self) -> usize {
+        self.shape.slots() - self.block.descriptor.taken.get() as usize
+    }
+
+    #[inline(always)]
+    pub fn offset_of(&self, slot: usize) -> usize {
+        self.shape.first_slot as usize + slot * self.class.size()
+    }
+
+    /// The indices of the bitmask's words that have a free slot, lowest first.
+    #[inline(always)]
+    fn open_words(&self) -> impl Iterator<Item = usize> {
+        self.summary
+            .iter()
+            .enumerate()
+            .flat_map(|(at, full)| bits::ones(!full.get()).map(move |bit| at * 64 + bit))
+    }
+
+    /// Sets bits in one word of the bitmask, and returns the bytes of pages that this brings into use.
+    #[inline(always)]
+    pub fn mark_taken(&self, word: usize, taken: u64) -> usize {
+        let (first, end) =
+            (word * 64 + taken.trailing_zeros() as usize, word * 64 + 64 - taken.leading_zeros() as usize);
+        self.block.descriptor.high_water.update(|mark| mark.max(end as u32));
+        let bits = self.bitmask[word].get() | taken;
+        self.bitmask[word].set(bits);
+        if bits == u64::MAX {
+            self.summary[word / 64].update(|full| full | 1 << (word % 64));
+        }
+        // Slots between the new ones are taken already, so their pages count as touched anyway.
+        self.block.touch(self.offset_of(first)..self.offset_of(end))
+    }
+
+    /// Fills `entries` with the lowest free slots, the lowest one last, and returns the bytes of pages
+    /// that they bring into use. There must be enough free slots.
+    ///
+    /// `publish` runs before any bit is set, so that a dump never takes these slots for the program's.
+    #[inline(always)]
+    pub fn take(&self, entries: &[Entry], publish: impl FnOnce()) -> usize {
+        let (size, high_water) = (self.class.size(), self.block.descriptor.high_water.get() as usize);
+        let (mut rest, mut last_word, mut last_bits) = (entries, 0, 0);
+        for word in self.open_words() {
+            let (first, open) = (self.block.address + self.offset_of(word * 64), !self.bitmask[word].get());
+            let never_used_from = high_water.saturating_sub(word * 64);
+            let mut left = open;
+            while let (true, [below @ .., entry]) = (left != 0, rest) {
+                let bit = left.trailing_zeros() as usize;
+                entry.store(
+                    (first + bit * size) | (usize::from(bit >= never_used_from) * NEVER_USED),
+                    Relaxed,
+                );
+                (left, rest) = (left & (left - 1), below);
+            }
+            (last_word, last_bits) = (word, open & !left);
+            if rest.is_empty() {
+                break;
+            }
+        }
+        if !rest.is_empty() {
+            log::stop(format_args!("the control block at {:#x} was overwritten", self.block.address));
+        }
+        if size >= PAGE_SIZE {
+            entries.iter().for_each(|entry| entry.store(self.note_fresh_pages(entry.load(Relaxed)), Relaxed));
+        }
+        publish();
+        let mut fresh = 0;
+        for word in self.open_words().take_while(|&word| word < last_word) {
+            fresh += self.mark_taken(word, !self.bitmask[word].get());
+        }
+        fresh + self.mark_taken(last_word, last_bits)
+    }
+
+    /// Adds `FRESH_PAGES` to the entry of a free slot, if that is true of it.
+    #[inline]
+    pub fn note_fresh_pages(&self, entry: usize) -> usize {
+        let offset = (entry & ADDRESS_MASK) - self.block.address;
+        let pages = offset.div_ceil(PAGE_SIZE)..(offset + self.class.size()).div_ceil(PAGE_SIZE);
+        let is_clean =
+            |(word, bits): (usize, u64)| self.block.descriptor.touched[word % PAGE_WORDS].get() & bits == 0;
+        if self.class.size() >= PAGE_SIZE && bits::words(pages).all(is_clean) {
+            entry | FRESH_PAGES
+        } else {
+            entry
+        }
+    }
+
+    /// Frees the slots of the leading entries that lie in this block, clears those entries, and returns
+    /// their number.
+    #[inline(always)]
+    pub fn release(&self, entries: &[Entry]) -> usize {
+        let (size, slots, shape) = (self.class.size(), self.shape.slots(), *self.shape);
+        let (block, block_size, first) =
+            (self.block.address, self.block.size(), self.block.address + self.offset_of(0));
+        let mut count = 0;
+        for entry in entries {
+            let value = entry.load(Relaxed);
+            let address = value & ADDRESS_MASK;
+            if address.wrapping_sub(block) >= block_size {
+                break;
+            }
+            // A slot that was freed twice may since have become part of another size class.
+            let slot = shape.slot_at(address.wrapping_sub(first));
+            if slot >= slots || (CHECKS && first + slot * size != address) {
+                log::not_allocated(address);
+            }
+            // SAFETY: the bitmask has a bit for each slot, and the summary one for each of its words.
+            let (word, full) =
+                unsafe { (self.bitmask.get_unchecked(slot / 64), self.summary.get_unchecked(slot / 4096)) };
+            let (bits, bit) = (word.get(), 1 << (slot % 64));
+            if CHECKS && bits & bit == 0 {
+                log::double_free(address);
+            }
+            word.set(bits & !bit);
+            if bits == u64::MAX {
+                full.update(|full| full & !(1 << (slot / 64 % 64)));
+            }
+            if value & NEVER_USED != 0 {
+                self.block.descriptor.high_water.update(|mark| mark - u32::from(mark as usize == slot + 1));
+            }
+            // Release: a walker that misses the entry sees the cleared bit.
+            entry.store(0, Release);
+            count += 1;
+        }
+        count
+    }
+
+    /// The pages that hold nothing but free slots.
+    pub fn free_pages(&self) -> PageMask {
+        let mut free = [0; PAGE_WORDS];
+        let first_slot = self.offset_of(0);
+        for page in first_slot.div_ceil(PAGE_SIZE)..self.block.pages() {
+            let offset = page * PAGE_SIZE - first_slot;
+            let slots = self.shape.slot_at(offset)..self.shape.slot_at(offset + PAGE_SIZE - 1) + 1;
+            if bits::words(slots).all(|(word, bits)| self.bitmask[word].get() & bits == 0) {
+                free[page / 64] |= 1 << (page % 64);
+            }
+        }
+        free
+    }
+}

@@ -1,0 +1,133 @@
+//! C packing: each allocation takes a random free slot of its block.
+
+use core::cell::UnsafeCell;
+
+use super::Blocks;
+use crate::log;
+use crate::os::{self, MapError};
+use crate::size_class::SizeClass;
+
+impl Blocks {
+    /// Takes a slot, as an entry, chosen evenly among the free ones of the class's fullest block.
+    #[inline]
+    pub fn take_one(&self, class: SizeClass) -> Result<usize, MapError> {
+        let slots = match self.open_block(class) {
+            Some(slots) => slots,
+            None => self.add_block(class)?,
+        };
+        // SAFETY: the arena's lock is held, and nothing else borrows the generator meanwhile.
+        let stream = unsafe { &mut *self.generator.0.get() };
+        // A sixteenth of a listed block is free, so few draws miss. Bits beyond the last slot are set.
+        let range = slots.shape.slots().next_power_of_two();
+        let slot = loop {
+            let slot = stream.draw(range);
+            if slots.bitmask.get(slot / 64).is_some_and(|word| word.get() >> (slot % 64) & 1 == 0) {
+                break slot;
+            }
+        };
+        let entry = slots.note_fresh_pages(slots.block.address + slots.offset_of(slot));
+        let fresh = slots.mark_taken(slot / 64, 1 << (slot % 64));
+        self.note_taken(&slots, 1, fresh);
+        Ok(entry)
+    }
+}
+
+/// An arena's random numbers. All zeros means that it has yet to be seeded.
+pub struct Generator(UnsafeCell<Stream>);
+
+// SAFETY: the stream is only used under the arena's lock.
+unsafe impl Sync for Generator {}
+
+impl Generator {
+    /// Makes the next draw ask the kernel for a new key. The arena's lock must be held.
+    pub fn forget_key(&self) {
+        // SAFETY: the lock excludes other users, and all zeros is a valid stream.
+        unsafe { self.0.get().write_bytes(0, 1) };
+    }
+}
+
+/// ChaCha with twelve rounds, keyed by the kernel.
+struct Stream {
+    key: [u32; 8],
+    /// Zero until the key is set.
+    counter: u64,
+    output: [u32; 16],
+    words_left: usize,
+    bits: u64,
+    bits_left: u32,
+}
+
+impl Stream {
+    /// A number below `range`, which is a power of two.
+    #[inline(always)]
+    fn draw(&mut self, range: usize) -> usize {
+        let width = range.trailing_zeros();
+        if self.bits_left < width {
+            if self.words_left == 0 {
+                self.refill();
+            }
+            self.words_left -= 2;
+            let word = |at: usize| u64::from(self.output[(self.words_left + at) % 16]);
+            (self.bits, self.bits_left) = (word(0) << 32 | word(1), 64);
+        }
+        let number = self.bits as usize & (range - 1);
+        self.bits >>= width;
+        self.bits_left -= width;
+        number
+    }
+
+    #[inline(never)]
+    fn refill(&mut self) {
+        if self.counter == 0 {
+            let mut seed = [0; 32];
+            if !os::random_bytes(&mut seed, true) {
+                log::stop(format_args!("the crypto library needs the getrandom system call, which failed"));
+            }
+            self.key = core::array::from_fn(|at| u32::from_ne_bytes(seed.as_chunks().0[at]));
+        }
+        self.counter += 1;
+        self.output = chacha::<12>(&self.key, self.counter);
+        self.words_left = 16;
+    }
+}
+
+/// One block of the key stream, with a nonce of zero.
+fn chacha<const ROUNDS: usize>(key: &[u32; 8], counter: u64) -> [u32; 16] {
+    let mut input = [0; 16];
+    input[..4].copy_from_slice(&[0x6170_7865, 0x3320_646e, 0x7962_2d32, 0x6b20_6574]);
+    input[4..12].copy_from_slice(key);
+    input[12..14].copy_from_slice(&[counter as u32, (counter >> 32) as u32]);
+    let mut state = input;
+    for _ in 0..ROUNDS / 2 {
+        for column in 0..4 {
+            quarter_round(&mut state, [column, 4 + column, 8 + column, 12 + column]);
+        }
+        for first in 0..4 {
+            quarter_round(
+                &mut state,
+                [first, 4 + (first + 1) % 4, 8 + (first + 2) % 4, 12 + (first + 3) % 4],
+            );
+        }
+    }
+    core::array::from_fn(|at| state[at].wrapping_add(input[at]))
+}
+
+#[inline(always)]
+fn quarter_round(state: &mut [u32; 16], [a, b, c, d]: [usize; 4]) {
+    for (sum, addend, mixed, rotation) in [(a, b, d, 16), (c, d, b, 12), (a, b, d, 8), (c, d, b, 7)] {
+        state[sum] = state[sum].wrapping_add(state[addend]);
+        state[mixed] = (state[mixed] ^ state[sum]).rotate_left(rotation);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn chacha_gives_the_key_stream_of_rfc_8439() {
+        assert_eq!(
+            super::chacha::<20>(&[0; 8], 0)[..4],
+            [0xade0_b876, 0x903d_f1a0, 0xe56a_5d40, 0x28bd_8653]
+        );
+        assert_eq!(super::chacha::<20>(&[0; 8], 1)[..2], [0xbee7_079f, 0x7a38_5155]);
+    }
+}

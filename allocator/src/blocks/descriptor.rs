@@ -1,0 +1,191 @@
+//! A control block's descriptor, and the window through which `free` finds it.
+//!
+//! Descriptors lie in a dense table below their heap, not in the blocks: aligned headers would all
+//! fall into the same cache sets, and an unused block could not go back to the kernel whole.
+
+use core::num::NonZeroU32;
+
+use crate::address::block_bits;
+use crate::field::Field;
+use crate::size_class::SizeClass;
+
+/// Words in a mask with a bit for each page of the largest block.
+pub const PAGE_WORDS: usize = 4;
+
+/// What a control block is doing. The first three are in use and have free slots; they name its list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
+#[repr(u8)]
+pub enum State {
+    Dense = 1,
+    Half = 2,
+    Sparse = 3,
+    /// In use, and on no list.
+    Full = 4,
+    /// Mapped, and waiting for any size class.
+    Unused = 5,
+    /// Like `Unused`, but its address space went back to the kernel.
+    Unmapped = 6,
+    /// Someone else mapped the range, or the descriptor is new.
+    Foreign = 0,
+}
+
+impl State {
+    #[inline(always)]
+    pub fn in_use(self) -> bool {
+        (Self::Dense..=Self::Full).contains(&self)
+    }
+}
+
+/// All zeros is valid. Written under the arena's lock.
+#[repr(C, align(64))]
+pub struct Descriptor {
+    /// The bound of the `SlotTest`. Zero fails every address, which keeps `free` off the fast path.
+    pub slot_bound: Field<u32>,
+    /// Always below `CLASS_COUNT`.
+    pub class: Field<u8>,
+    pub state: Field<u8>,
+    /// On the arena's sweep queue.
+    pub queued: Field<bool>,
+    /// Lost pages to make room for growth elsewhere.
+    pub squeezed: Field<bool>,
+    /// Set bits in the bitmask: slots that the program or a cache holds.
+    pub taken: Field<u32>,
+    /// Slots from here up were never taken.
+    pub high_water: Field<u32>,
+    /// Neighbours on the size class's list. In an unused block: first child and next sibling in the pairing heap.
+    pub previous: BlockLink,
+    pub next: BlockLink,
+    pub next_queued: BlockLink,
+    /// Pages below this one were needed since the last sweep, so the next one spares them.
+    pub reach: Field<u16>,
+    /// Pages that may be resident. The others read as zero.
+    pub touched: [Field<u64>; PAGE_WORDS],
+}
+
+const _: () = assert!(size_of::<Descriptor>() == 64);
+
+impl Descriptor {
+    #[inline(always)]
+    pub fn class(&self) -> SizeClass {
+        // SAFETY: the field is zero or was copied from a `SizeClass`.
+        unsafe { SizeClass::from_index(self.class.get()) }
+    }
+
+    #[inline(always)]
+    pub fn state(&self) -> State {
+        match self.state.get() {
+            1 => State::Dense,
+            2 => State::Half,
+            3 => State::Sparse,
+            4 => State::Full,
+            5 => State::Unused,
+            6 => State::Unmapped,
+            _ => State::Foreign,
+        }
+    }
+
+    /// For an address that failed the slot test: stops the program, unless the memory is not ours.
+    #[cold]
+    pub fn reject(&self, address: usize) {
+        match self.state() {
+            State::Unmapped | State::Foreign => {}
+            State::Unused => crate::log::not_allocated(address),
+            _ => crate::log::invalid_pointer(address),
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_state(&self, state: State) {
+        self.state.set(state as u8);
+    }
+}
+
+/// Names a control block within its arena. Within a heap, ids are in address order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BlockId(NonZeroU32);
+
+impl BlockId {
+    #[inline(always)]
+    pub fn new(heap: usize, index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add((index << 3 | heap) as u32))
+    }
+
+    #[inline(always)]
+    pub fn heap(self) -> usize {
+        (self.0.get() - 1) as usize & 7
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        (self.0.get() - 1) as usize >> 3
+    }
+}
+
+#[repr(transparent)]
+pub struct BlockLink(Field<u32>);
+
+impl BlockLink {
+    #[inline(always)]
+    pub fn get(&self) -> Option<BlockId> {
+        NonZeroU32::new(self.0.get()).map(BlockId)
+    }
+
+    #[inline(always)]
+    pub fn set(&self, id: Option<BlockId>) {
+        self.0.set(id.map_or(0, |id| id.0.get()));
+    }
+}
+
+/// The part of a heap that has descriptors. It only ever grows, so an old copy stays valid.
+#[repr(C)]
+pub struct Window {
+    pub start: Field<usize>,
+    pub size: Field<usize>,
+    /// The negated block size.
+    pub block_mask: Field<usize>,
+    pub block_bits: Field<usize>,
+}
+
+impl Window {
+    /// Covers the first `blocks` blocks of a heap, whose descriptors must be mapped.
+    pub fn cover(&self, heap: usize, start: usize, blocks: usize) {
+        self.start.set(start);
+        self.block_mask.set(usize::MAX << block_bits(heap));
+        self.block_bits.set(block_bits(heap));
+        self.size.set(blocks << block_bits(heap));
+    }
+
+    /// Makes a thread's own window show what an arena's does.
+    #[inline]
+    pub fn copy_from(&self, other: &Self) {
+        let size = other.size.get();
+        self.start.set(other.start.get());
+        self.block_mask.set(other.block_mask.get());
+        self.block_bits.set(other.block_bits.get());
+        self.size.set(size);
+    }
+
+    #[inline(always)]
+    pub fn blocks(&self) -> usize {
+        self.size.get() >> self.block_bits.get()
+    }
+
+    /// The descriptor of the block that holds `address`, if the window covers it.
+    #[inline(always)]
+    pub fn find(&self, address: usize) -> Option<&'static Descriptor> {
+        // The size comes first: it is written last, and vouches for the other fields.
+        let size = self.size.get();
+        let start = self.start.get();
+        let offset = address.wrapping_sub(start);
+        // SAFETY: the table has a descriptor for each block in the window, and is never unmapped.
+        (offset < size).then(|| unsafe { descriptor_at(start, offset >> self.block_bits.get()) })
+    }
+}
+
+/// # Safety
+/// The table below the heap that begins at `start` has more than `index` descriptors.
+#[inline(always)]
+pub unsafe fn descriptor_at(start: usize, index: usize) -> &'static Descriptor {
+    // SAFETY: the caller's promise; descriptors consist of atomics, for which any bits are valid.
+    unsafe { &*(start as *const Descriptor).sub(index + 1) }
+}

@@ -1,0 +1,306 @@
+//! What a thread keeps to itself: a stack of free slots for each size class, and the slots that it has
+//! freed for other arenas. Slots move between here and the bitmasks in batches.
+
+mod outbox;
+pub mod parcel;
+pub mod stack;
+pub mod threads;
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use parcel::Parcel;
+use stack::{Entry, Stack};
+
+use crate::address::{self, HEAP_COUNT};
+use crate::arena::{self, Arena};
+use crate::blocks::descriptor::Window;
+use crate::config::{CHECKS, CRYPTO, STACK_BYTES};
+use crate::field::{Field, Link};
+use crate::lock::{Guard, Lock};
+use crate::reclaim::{self, Patience, Ticker};
+use crate::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass, SlotTest};
+use crate::{log, os, sync};
+
+/// The part of a thread's cache that the fast path uses.
+#[repr(C, align(64))]
+pub struct Cache {
+    /// Where this thread's own slots lie. `free` takes the slow path for anything else.
+    pub windows: [Window; HEAP_COUNT],
+    pub stacks: [Stack; CLASS_COUNT],
+    /// Allocations until the next tick, as a signed number.
+    pub countdown: Field<usize>,
+}
+
+/// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
+/// windows are empty, so the fast path never reaches its stacks.
+// SAFETY: a cache consists of atomics.
+pub static UNATTACHED: Cache = unsafe { core::mem::zeroed() };
+/// The same, for a thread that is exiting.
+// SAFETY: as above.
+pub static DETACHED: Cache = unsafe { core::mem::zeroed() };
+
+impl Cache {
+    /// Takes a slot, as an entry, if the fast path can.
+    #[inline(always)]
+    pub fn pop(&self, class: SizeClass) -> Option<usize> {
+        let left = self.countdown.get().wrapping_sub(1);
+        self.countdown.set(left);
+        if CRYPTO || (left as isize) < 0 {
+            return None;
+        }
+        // SAFETY: only a thread's own cache, whose stacks are placed, has a countdown that is running.
+        unsafe { self.stacks[class.index()].pop() }
+    }
+
+    /// Frees a slot, if the fast path can.
+    #[inline(always)]
+    pub fn push(&self, address: usize) -> bool {
+        let window = &self.windows[address::heap_of(address)];
+        let Some(descriptor) = window.find(address).filter(|_| !CRYPTO) else { return false };
+        let (stack, bound) = (&self.stacks[descriptor.class().index()], descriptor.slot_bound.get());
+        let is_slot = match CHECKS {
+            true => SlotTest::passes(address, window.block_mask.get(), stack.multiplier.load(Relaxed), bound),
+            false => bound != 0,
+        };
+        // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
+        is_slot && unsafe { stack.push(address, CHECKS) }
+    }
+
+    /// The rest of the cache, unless this is a stand-in.
+    #[inline(always)]
+    pub fn thread(&'static self) -> Option<&'static ThreadCache> {
+        let address = core::ptr::from_ref(self) as usize;
+        let is_real = !core::ptr::eq(self, &UNATTACHED) && !core::ptr::eq(self, &DETACHED);
+        // SAFETY: every other cache is the first field of a `ThreadCache`, whose mapping's address is exposed.
+        is_real.then(|| unsafe { &*(address as *const ThreadCache) })
+    }
+}
+
+/// A stack starts small, so that a thread with few allocations costs little, and grows by this factor.
+const GROWTH: usize = 8;
+const FIRST_CAPACITY: usize = 8;
+pub const MAX_CAPACITY: usize = 512;
+
+const fn max_capacity(slot_size: usize) -> usize {
+    match STACK_BYTES / slot_size {
+        ..4 => 4,
+        slots @ ..MAX_CAPACITY => slots,
+        _ => MAX_CAPACITY,
+    }
+}
+
+const fn next_capacity(capacity: usize, slot_size: usize) -> usize {
+    let next = if capacity == 0 { FIRST_CAPACITY } else { capacity * GROWTH };
+    if next < max_capacity(slot_size) { next } else { max_capacity(slot_size) }
+}
+
+/// Room for every size that each stack passes through. Only what is used becomes resident.
+const STORAGE_ENTRIES: usize = {
+    let (mut entries, mut class) = (1, 0);
+    while class < CLASS_COUNT && !CRYPTO {
+        let (mut capacity, slot_size) = (0, SLOT_SIZES[class] as usize);
+        while capacity < max_capacity(slot_size) {
+            capacity = next_capacity(capacity, slot_size);
+            entries += capacity + 1;
+        }
+        class += 1;
+    }
+    entries
+};
+
+#[repr(C)]
+struct Sizing {
+    capacity: Field<u16>,
+    /// Slots to fetch at the next refill. It doubles each time, up to half the capacity.
+    batch: Field<u16>,
+}
+
+/// Never unmapped: when its thread exits, it waits for another. All zeros is valid, once `prepare` has run.
+#[repr(C)]
+pub struct ThreadCache {
+    pub cache: Cache,
+    /// Held by the owner on the slow path, and by whoever takes its slots.
+    pub lock: Lock,
+    /// Zero while no thread has the cache.
+    pub thread_id: Field<u32>,
+    pub home: Link<Arena>,
+    /// The cache made before this one.
+    pub older: Link<ThreadCache>,
+    pub ticker: Ticker,
+    /// Another thread has taken the slots, and the owner has not been on the slow path since.
+    robbed: Field<bool>,
+    next_spare: Link<ThreadCache>,
+    outbox_bytes: Field<usize>,
+    storage_used: Field<usize>,
+    sizing: [Sizing; CLASS_COUNT],
+    pub storage: [Entry; STORAGE_ENTRIES],
+    /// Slots of other arenas, of any of them.
+    pub outbox: Parcel,
+    /// Slots that left the outbox while their arena was busy.
+    pub parcels: [Parcel; 2],
+}
+
+impl ThreadCache {
+    fn prepare(&'static self, home: &'static Arena) {
+        self.home.set(Some(home));
+        self.storage_used.set(1);
+        for class in SizeClass::all() {
+            self.stack(class).place(&self.storage[..1]);
+            self.stack(class).multiplier.store(SlotTest::of(class), Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub fn home(&self) -> &'static Arena {
+        self.home.get().expect("a prepared cache has a home")
+    }
+
+    #[inline(always)]
+    pub fn stack(&self, class: SizeClass) -> &Stack {
+        &self.cache.stacks[class.index()]
+    }
+
+    fn capacity(&self, class: SizeClass) -> usize {
+        self.sizing[class.index()].capacity.get() as usize
+    }
+
+    /// Locks the cache for its owner, and repairs the stacks if another thread has been at them.
+    #[inline(always)]
+    fn enter(&self) -> Guard<'_> {
+        let guard = self.lock.lock();
+        if self.robbed.get() {
+            self.recover();
+        }
+        guard
+    }
+
+    #[cold]
+    fn recover(&self) {
+        self.robbed.set(false);
+        for class in SizeClass::all() {
+            let stack = self.stack(class);
+            // SAFETY: that is the capacity which the stack was placed with.
+            unsafe { stack.set_capacity(self.capacity(class)) };
+            stack.drop_cleared();
+        }
+    }
+
+    /// Moves a stack to larger storage, unless it has its largest. Returns whether it did.
+    #[inline(always)]
+    fn enlarge(&'static self, class: SizeClass) -> bool {
+        let capacity = next_capacity(self.capacity(class), class.size());
+        let grows = capacity > self.capacity(class);
+        if grows {
+            self.flush(class, self.stack(class).entries().len());
+            self.stack(class).place(&self.storage[self.storage_used.get()..][..=capacity]);
+            self.storage_used.add(capacity + 1);
+            self.sizing[class.index()].capacity.set(capacity as u16);
+        }
+        grows
+    }
+
+    /// Frees the `count` oldest slots of a stack.
+    fn flush(&self, class: SizeClass, count: usize) {
+        let stack = self.stack(class);
+        arena::release(&stack.entries()[..count], Patience::Wait);
+        stack.drop_oldest(count);
+    }
+
+    /// For the owner: takes a slot, as an entry, refilling the stack if need be.
+    #[inline]
+    pub fn take(&'static self, class: SizeClass) -> Option<usize> {
+        let (stack, batch) = (self.stack(class), &self.sizing[class.index()].batch);
+        let _guard = self.enter();
+        if stack.entries().is_empty() {
+            let wanted = (batch.get() as usize).max(1);
+            if wanted * 2 > self.capacity(class) {
+                self.enlarge(class);
+            }
+            let wanted = wanted.min(self.capacity(class) / 2);
+            batch.set(2 * wanted as u16);
+            self.home().serve(|locked| {
+                locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;
+                self.look_at(locked.arena, stack.entries()[0].load(Relaxed));
+                Ok(())
+            })?;
+        }
+        // SAFETY: the caller is the owner, and `prepare` placed the stack.
+        unsafe { stack.pop() }
+    }
+
+    /// Lets the fast path free slots of the heap that holds `address`.
+    #[inline(always)]
+    fn look_at(&self, arena: &Arena, address: usize) {
+        let heap = address::heap_of(address);
+        self.cache.windows[heap].copy_from(&arena.blocks.windows[heap]);
+    }
+
+    /// For the owner: frees a slot of `arena`, which is its home or continues it.
+    #[inline]
+    pub fn give(&'static self, arena: &Arena, class: SizeClass, address: usize) {
+        self.look_at(arena, address);
+        let stack = self.stack(class);
+        // SAFETY: the caller is the owner, and `prepare` placed the stack.
+        let push = || unsafe { stack.push(address, CHECKS) };
+        if push() {
+            return;
+        }
+        let guard = self.enter();
+        if CHECKS && stack.entries().last().is_some_and(|top| top.load(Relaxed) == address) {
+            log::double_free(address);
+        }
+        if stack.entries().len() == self.capacity(class) && !self.enlarge(class) {
+            self.flush(class, self.capacity(class) / 2);
+        }
+        push();
+        drop(guard);
+        reclaim::note_batch(self);
+    }
+
+    /// For the owner: frees everything that the cache holds.
+    pub fn flush_all(&'static self) {
+        let guard = self.enter();
+        for class in SizeClass::all().filter(|&class| self.capacity(class) > 0) {
+            self.flush(class, self.stack(class).entries().len());
+            self.sizing[class.index()].batch.update(|batch| batch / 4);
+        }
+        self.send_outbox(&guard);
+    }
+
+    /// For any thread, even in a signal handler: frees what the cache holds, whatever its owner is doing.
+    /// Returns false if a lock was busy.
+    pub fn rob(&'static self, patience: Patience) -> bool {
+        let Some(_guard) = patience.lock(&self.lock) else { return false };
+        self.robbed.set(true);
+        let mut complete = arena::release(self.outbox.entries(), patience);
+        let mut claimed = false;
+        for stack in &self.cache.stacks {
+            // SAFETY: any storage has room for no entries.
+            unsafe { stack.set_capacity(0) };
+            claimed |= stack.claim();
+        }
+        let is_own = core::ptr::eq(os::tls::cache(), &self.cache);
+        let is_safe = !claimed || is_own || sync::heavy_barrier();
+        for class in SizeClass::all().filter(|_| claimed) {
+            let first = (self.stack(class).base.load(Relaxed) as usize - self.storage.as_ptr() as usize)
+                / size_of::<Entry>();
+            self.stack(class).settle_claim(&self.storage[first..][..self.capacity(class)], |entries| {
+                complete &= !is_safe || arena::release(entries, patience);
+            });
+        }
+        complete
+    }
+
+    /// Whether there may be anything for `rob` to find.
+    pub fn may_hold_slots(&self) -> bool {
+        self.thread_id.get() != 0
+            && (!self.robbed.get()
+                || self.outbox.entries().last().is_some_and(|last| last.load(Relaxed) != 0))
+    }
+
+    /// Every entry that waits here, cleared ones included. Exact only while the owner stands still.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let parcels = [&self.outbox].into_iter().chain(&self.parcels).map(Parcel::entries);
+        self.cache.stacks.iter().map(|stack| stack.entries()).chain(parcels).flatten()
+    }
+}

@@ -1,0 +1,69 @@
+//! Frees of other arenas' slots: gathered in the freeing thread, and delivered in batches.
+
+use core::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::ThreadCache;
+use super::stack::Entry;
+use crate::arena::{self, Arena};
+use crate::config::CHECKS;
+use crate::lock::Guard;
+use crate::log;
+use crate::reclaim::{self, Patience};
+use crate::size_class::SizeClass;
+
+/// The outbox is sent once it holds this much, even if it has room for more slots.
+const MAX_BYTES: usize = 256 << 10;
+
+impl ThreadCache {
+    /// For the owner: frees a slot of another arena.
+    #[inline(always)]
+    pub fn give_remote(&'static self, class: SizeClass, address: usize) {
+        if CHECKS && self.outbox.entries().last().is_some_and(|last| last.load(Relaxed) == address) {
+            log::double_free(address);
+        }
+        self.outbox_bytes.add(class.size());
+        if self.outbox.add(address) || self.outbox_bytes.get() >= MAX_BYTES {
+            self.send_full_outbox();
+        }
+    }
+
+    #[cold]
+    fn send_full_outbox(&'static self) {
+        self.send_outbox(&self.enter());
+        reclaim::note_batch(self);
+    }
+
+    /// Frees the slots of each arena whose lock is free, and posts the others. It waits for a busy
+    /// arena only if all of its own parcels are still under way.
+    #[inline(never)]
+    pub(super) fn send_outbox(&'static self, _: &Guard) {
+        let entries = self.outbox.entries();
+        for (at, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
+            let Some(owner) = arena::owner_of(entry) else { continue };
+            match owner.lock_with(Patience::Skip) {
+                Some(locked) => locked.release(&entries[at..]),
+                None if self.post(owner, &entries[at..]) => {}
+                None => owner.lock().release(&entries[at..]),
+            }
+        }
+        self.outbox.clear();
+        self.outbox_bytes.set(0);
+    }
+
+    /// Moves the entries of one arena to its inbox, if a parcel is free.
+    fn post(&'static self, owner: &Arena, entries: &[Entry]) -> bool {
+        let Some(parcel) = self.parcels.iter().find(|parcel| parcel.entries().is_empty()) else {
+            return false;
+        };
+        for entry in entries
+            .iter()
+            .filter(|entry| arena::owner_of(entry).is_some_and(|arena| core::ptr::eq(arena, owner)))
+        {
+            parcel.add(entry.load(Relaxed));
+            // Release: a walker that misses the entry here finds it in the parcel.
+            entry.store(0, Release);
+        }
+        owner.inbox.post(parcel);
+        true
+    }
+}

@@ -1,0 +1,60 @@
+//! Messages for the user, and stopping on misuse. Nothing here allocates.
+
+use core::fmt::{self, Write};
+
+use crate::os;
+
+/// A line under construction. What does not fit is dropped.
+struct Line {
+    bytes: [u8; 400],
+    length: usize,
+}
+
+impl Write for Line {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        // The last byte is kept for the line's end.
+        let length = text.len().min(self.bytes.len() - 1 - self.length);
+        self.bytes[self.length..][..length].copy_from_slice(&text.as_bytes()[..length]);
+        self.length += length;
+        Ok(())
+    }
+}
+
+/// Writes bytes to the log.
+pub fn write(bytes: &[u8]) {
+    os::write_stderr(bytes);
+}
+
+/// Writes one line, under the library's name.
+pub fn message(text: fmt::Arguments) {
+    let mut line = Line { bytes: [b'\n'; 400], length: 0 };
+    let _ = write!(line, "dfwmalloc: {text}");
+    write(&line.bytes[..=line.length]);
+}
+
+/// Writes one line and aborts.
+#[cold]
+pub fn stop(text: fmt::Arguments) -> ! {
+    message(text);
+    // SAFETY: `abort` has no preconditions.
+    unsafe { libc::abort() }
+}
+
+#[cold]
+#[inline(never)]
+pub fn double_free(address: usize) -> ! {
+    stop(format_args!("double free of {address:#x}; run with libdfwmalloc-debug.so to see where"))
+}
+
+#[cold]
+#[inline(never)]
+pub fn invalid_pointer(address: usize) -> ! {
+    stop(format_args!("invalid pointer {address:#x}: no allocation starts there"))
+}
+
+/// For an address in free memory, which keeps no record of what it held.
+#[cold]
+#[inline(never)]
+pub fn not_allocated(address: usize) -> ! {
+    stop(format_args!("double free or invalid pointer: {address:#x} is not allocated"))
+}

@@ -1,0 +1,17 @@
+//! The primitives under the cross-thread code. The loom tests replace this module, and only this one.
+
+pub use core::hint::spin_loop;
+pub use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
+use core::sync::atomic::{Ordering, compiler_fence};
+
+pub use crate::fork::is_forking_thread as holds_every_lock;
+pub use crate::os::{barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one};
+
+/// How often a thread looks at a taken lock before it sleeps.
+pub const SPINS: usize = 200;
+
+/// Costs nothing, yet acts as a full fence towards a thread that calls [`heavy_barrier`].
+#[inline(always)]
+pub fn light_barrier() {
+    compiler_fence(Ordering::SeqCst);
+}
