@@ -3,6 +3,7 @@
 pub mod capture;
 mod diff;
 mod dump;
+mod library;
 mod process;
 mod report;
 mod run;
@@ -53,6 +54,8 @@ enum Command {
     Run(run::Args),
     /// Take a series of dumps, and print a line for each
     Watch(watch::Args),
+    /// Print the path of a library, for LD_PRELOAD
+    Library(library::Args),
 }
 
 /// The definition of the command line.
@@ -70,6 +73,7 @@ pub fn main() -> ExitCode {
         Some(Command::Trim(args)) => trim::run(args),
         Some(Command::Run(args)) => run::run(args),
         Some(Command::Watch(args)) => watch::run(args),
+        Some(Command::Library(args)) => library::run(args),
     };
     outcome.unwrap_or_else(|error| {
         say(format_args!("{error:#}"));

@@ -1,6 +1,6 @@
 //! `run`: start a program armed, and stand in for it.
 
-mod library;
+mod preload;
 mod program;
 mod supervise;
 
@@ -58,7 +58,7 @@ fn start_and_wait(args: &Args) -> Result<u8> {
     program::check(program)?;
     let mut command = Command::new(program);
     command.args(arguments).env(OsStr::from_bytes(ARM_VARIABLE.to_bytes()), "1");
-    library::preload(&mut command, &library::find(if args.crypto { "crypto" } else { "fragtool" })?)?;
+    preload::preload(&mut command, &crate::library::find(if args.crypto { "crypto" } else { "fragtool" })?)?;
 
     // The program's standard output is its own.
     let series = args.every.map(|every| Series::new(every, args.output.clone(), std::io::stderr()));

@@ -1,28 +1,12 @@
-//! Finds the shared library, and has a program load it.
+//! Has a program load the shared library.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::{env, iter};
 
-use anyhow::{Result, bail, ensure};
-
-const INSTALLED: [&str; 4] = ["/usr/local/lib", "/usr/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib64"];
-
-/// The absolute path of a variant, such as `fragtool` or `crypto`.
-pub fn find(variant: &str) -> Result<PathBuf> {
-    let name = format!("libdfwmalloc-{variant}.so");
-    let beside_tool = env::current_exe().ok().and_then(|tool| Some(tool.parent()?.parent()?.join("lib")));
-    let folders: Vec<PathBuf> = beside_tool.into_iter().chain(INSTALLED.map(PathBuf::from)).collect();
-    match folders.iter().map(|folder| folder.join(&name)).find(|path| path.is_file()) {
-        Some(path) => Ok(path),
-        None => {
-            let tried: Vec<_> = folders.iter().map(|folder| folder.display().to_string()).collect();
-            bail!("cannot find {name} in {}. Build it with `make`, or install it", tried.join(", "))
-        }
-    }
-}
+use anyhow::{Result, ensure};
 
 /// Puts the library first in the command's `LD_PRELOAD`, where its `malloc` wins, and keeps the rest.
 pub fn preload(command: &mut Command, library: &Path) -> Result<()> {
