@@ -29,7 +29,7 @@ struct Series {
 impl Series {
     fn new(name: &str, detail: String, curve: &[u64], unit: u64, style: [&'static str; 2]) -> Self {
         let values: Vec<_> = curve.iter().map(|&bytes| bytes as f64 / unit.max(1) as f64).collect();
-        let name = shorten(&printable(name.rsplit('/').next().unwrap_or(name)), 28).to_string();
+        let name = shorten(&printable(name.rsplit('/').next().unwrap_or(name)), 26).to_string();
         let peak = values.iter().copied().fold(0.0, f64::max);
         Self { name, detail, values, peak, colour: style[0], dashes: style[1] }
     }
@@ -68,7 +68,7 @@ pub fn draw(title: &str, summary: &Summary, perfect_fit: &Outcome, outcomes: &[O
         .add(scale.axes());
     for (index, series) in series.iter().enumerate().rev() {
         let (points, y) = (scale.points(&series.values), TOP + 6.0 + LEGEND_STEP * index as f64);
-        let mut key = series.pen(format!("{},{y} {},{y}", RIGHT + 24.0, RIGHT + 50.0));
+        let mut key = series.pen(format!("{},{y} {},{y}", RIGHT + 44.0, RIGHT + 70.0));
         if series.colour == PAYLOAD {
             key = key.set("stroke-width", 12);
             let outline = format!("{points} {RIGHT},{BOTTOM}");
@@ -76,8 +76,8 @@ pub fn draw(title: &str, summary: &Summary, perfect_fit: &Outcome, outcomes: &[O
         } else {
             document = document.add(series.pen(points));
         }
-        let name = label(&series.name, RIGHT + 58.0, y + 4.0).set("font-weight", "bold").set("fill", "black");
-        document = document.add(key).add(name).add(label(&series.detail, RIGHT + 58.0, y + 19.0));
+        let name = label(&series.name, RIGHT + 78.0, y + 4.0).set("font-weight", "bold").set("fill", "black");
+        document = document.add(key).add(name).add(label(&series.detail, RIGHT + 78.0, y + 19.0));
     }
     document
 }

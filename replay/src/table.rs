@@ -19,8 +19,8 @@ pub fn write(out: &mut dyn Write, outcomes: &[Outcome]) -> io::Result<()> {
         }
         writeln!(out)?;
     }
-    writeln!(out, "\nSizes are in bytes. Overhead is a share of the peak payload: headers and rounding")?;
-    writeln!(out, "are internal, the rest is external.")?;
+    writeln!(out, "\nSizes are in bytes. Overhead is a share of the peak payload. Its internal part is")?;
+    writeln!(out, "rounding and a model's headers; the rest is external.")?;
     if has_real {
         writeln!(
             out,

@@ -73,10 +73,11 @@ fn combinations(grid: &[String]) -> Result<Vec<Vec<String>>> {
 
 fn build(settings: &[String], folder: &Path) -> Result<Library> {
     let mut make = Command::new("make");
-    make.args(["lib-default", &format!("DIST={}", folder.display())]).args(settings);
+    make.args(["lib-default", &format!("LIBRARY_DIR={}", folder.display())]);
+    make.arg(format!("LIBRARY_BUILD_DIR={FOLDER}/build")).args(settings);
     let (output, name) = (make.output().context("cannot run make")?, describe(settings));
     ensure!(output.status.success(), "cannot build {name}:\n{}", String::from_utf8_lossy(&output.stderr));
-    Library::at(&name, &folder.join("lib/libdfwmalloc.so"))
+    Library::at(&name, &folder.join("libdfwmalloc.so"))
 }
 
 fn describe(settings: &[String]) -> String {
