@@ -24,6 +24,9 @@ extern crate std;
 
 mod address;
 mod arena;
+#[cfg(any(feature = "fragtool", test))]
+#[allow(dead_code, reason = "sampling and the debug heap each use a part")]
+mod backtrace;
 mod bits;
 mod blocks;
 mod cache;

@@ -1,0 +1,89 @@
+//! Each distinct call stack, kept once, in a hash table that only grows.
+
+use core::num::NonZeroU32;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use super::{MAX_FRAMES, storage};
+
+const BUCKET_BITS: u32 = 14;
+
+/// The newest stack of each bucket, or zero.
+static BUCKETS: [AtomicU32; 1 << BUCKET_BITS] = [const { AtomicU32::new(0) }; 1 << BUCKET_BITS];
+
+/// Names a stored stack: its position in `storage`. Equal stacks have equal ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct StackId(NonZeroU32);
+
+/// The frames follow it. Neither changes once the stack is in a bucket.
+#[repr(C)]
+pub struct Header {
+    older: u32,
+    hash: u16,
+    pub length: u16,
+}
+
+impl StackId {
+    /// The stack of the caller, up to `DEPTH` frames. `None` if there is no room to store it.
+    #[inline]
+    pub fn of_caller<const DEPTH: usize>() -> Option<Self> {
+        let mut frames = [0; DEPTH];
+        let length = super::capture(&mut frames);
+        Self::of(&frames[..length])
+    }
+
+    /// Finds or stores a stack, cut to [`MAX_FRAMES`].
+    pub fn of(frames: &[usize]) -> Option<Self> {
+        let frames = &frames[..frames.len().min(MAX_FRAMES)];
+        let mix =
+            |hash: usize, &frame: &usize| (hash.rotate_left(5) ^ frame).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let hash = frames.iter().fold(0, mix);
+        let (bucket, hash) = (&BUCKETS[hash >> (64 - BUCKET_BITS)], (hash >> 32) as u16);
+        let (mut newest, mut reserved) = (bucket.load(Acquire), None);
+        loop {
+            let stored = |position| NonZeroU32::new(position).map(Self);
+            let mut chain = core::iter::successors(stored(newest), |id| stored(id.header().older));
+            if let Some(found) = chain.find(|id| id.header().hash == hash && id.frames() == frames) {
+                return Some(found);
+            }
+            reserved = reserved.or_else(|| storage::reserve(size_of::<Header>() + size_of_val(frames)));
+            let header = storage::address(reserved?) as *mut Header;
+            // SAFETY: the room was reserved for this, and no other thread knows of it yet.
+            unsafe {
+                header.write(Header { older: newest, hash, length: frames.len() as u16 });
+                header.add(1).cast::<usize>().copy_from_nonoverlapping(frames.as_ptr(), frames.len());
+            }
+            // Release pairs with the acquire of whoever reads the bucket.
+            match bucket.compare_exchange(newest, reserved?, AcqRel, Acquire) {
+                Ok(_) => return stored(reserved?),
+                Err(newer) => newest = newer,
+            }
+        }
+    }
+
+    /// A number that is never zero.
+    pub fn get(self) -> u32 {
+        self.0.get()
+    }
+
+    /// Undoes [`get`](Self::get); zero gives `None`.
+    ///
+    /// # Safety
+    /// `number` is zero or came from `get`.
+    pub unsafe fn from_number(number: u32) -> Option<Self> {
+        NonZeroU32::new(number).map(Self)
+    }
+
+    /// The return addresses, innermost first.
+    pub fn frames(self) -> &'static [usize] {
+        let first = storage::address(self.get()) + size_of::<Header>();
+        // SAFETY: that many frames follow the header.
+        unsafe { core::slice::from_raw_parts(first as *const usize, self.header().length.into()) }
+    }
+
+    fn header(self) -> &'static Header {
+        // SAFETY: an id is the position of a header that no longer changes.
+        unsafe { &*(storage::address(self.get()) as *const Header) }
+    }
+}
