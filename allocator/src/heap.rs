@@ -5,11 +5,12 @@ use core::ptr::null_mut;
 
 use crate::address::{self, REGULAR_HEAP};
 use crate::arena::{Arena, registry};
+use crate::blocks::class_map;
 use crate::cache::stack::{Entry, FRESH_PAGES, address_in};
 use crate::cache::{ThreadCache, threads};
 use crate::config::{ALIGNMENT, CRYPTO, MAX_ALLOCATION};
 use crate::os::{PAGE_SIZE, tls};
-use crate::size_class::{SizeClass, SlotTest};
+use crate::size_class::SizeClass;
 use crate::{huge, log, reclaim};
 
 /// What to do with a pointer that is not in our memory.
@@ -156,12 +157,11 @@ pub fn locate(address: usize) -> Place {
             .map_or(Place::Elsewhere, |pages| Place::Regular(arena, pages.len()));
     }
     let window = &arena.blocks.windows[heap];
-    let Some(descriptor) = window.find(address) else { return Place::Elsewhere };
-    let class = descriptor.class();
-    if SlotTest::passes(address, window.block_mask.get(), SlotTest::of(class), descriptor.slot_bound.get()) {
+    // SAFETY: the window is of the address's arena.
+    if let Some(class) = unsafe { window.class_of_slot(class_map::origin_for(address), address) } {
         return Place::Slot(arena, class);
     }
-    descriptor.reject(address);
+    window.find(address).inspect(|descriptor| descriptor.reject(address));
     Place::Elsewhere
 }
 

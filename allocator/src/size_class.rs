@@ -11,7 +11,7 @@ pub const CLASS_COUNT: usize = {
         size = next_size(size);
         count += 1;
     }
-    assert!(count <= 256, "too many size classes: raise DFWMALLOC_SIZE_RATIO");
+    assert!(count < 256, "too many size classes: raise DFWMALLOC_SIZE_RATIO");
     count
 };
 
@@ -66,13 +66,14 @@ pub static SHAPES: [[Shape; CLASS_COUNT]; BLOCK_HEAPS] = {
 /// One of the slot sizes. Invariant: the index is below `CLASS_COUNT`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(transparent)]
-pub struct SizeClass(u8);
+pub struct SizeClass(usize);
 
 impl SizeClass {
     /// The smallest class that holds `size` bytes, if control blocks serve that size.
     #[inline(always)]
     pub fn of(size: usize) -> Option<Self> {
-        (CONTROL_BLOCKS && size <= MAX_SLOT_SIZE).then(|| Self(CLASS_OF_SIZE[size.div_ceil(ALIGNMENT)]))
+        (CONTROL_BLOCKS && size <= MAX_SLOT_SIZE)
+            .then(|| Self(CLASS_OF_SIZE[size.div_ceil(ALIGNMENT)].into()))
     }
 
     /// The smallest class that holds `size` bytes at a multiple of `align`. Slots end flush with their
@@ -86,19 +87,19 @@ impl SizeClass {
     /// # Safety
     /// `index` is below `CLASS_COUNT`.
     #[inline(always)]
-    pub unsafe fn from_index(index: u8) -> Self {
+    pub unsafe fn from_index(index: usize) -> Self {
         Self(index)
     }
 
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..CLASS_COUNT).map(|index| Self(index as u8))
+        (0..CLASS_COUNT).map(Self)
     }
 
     #[inline(always)]
     pub fn index(self) -> usize {
         // SAFETY: the type's invariant.
-        unsafe { core::hint::assert_unchecked((self.0 as usize) < CLASS_COUNT) };
-        self.0 as usize
+        unsafe { core::hint::assert_unchecked(self.0 < CLASS_COUNT) };
+        self.0
     }
 
     #[inline(always)]
@@ -171,39 +172,35 @@ impl Shape {
 
 /// Tells in one multiplication whether an address is a slot.
 ///
-/// With `m = 2^64 / n + 1` and `e = m * n mod 2^64`, a distance of `k * n` bytes from the block's end
-/// times `m` is `k * e`, and any other distance gives more than 2^47. So a product below
-/// `slots * e + 1` means a slot.
-pub struct SlotTest;
+/// Take a multiplier `m` just above `2^64 / n`, and `e = m * n mod 2^64`. A distance of `k * n` bytes from
+/// the block's end, times `m`, is `k * e`; any other distance gives more than 2^47. We choose the largest
+/// `m` with `slots * e < 2^40`, so that exactly the slots give a product below 2^40.
+pub mod slot_test {
+    use super::{BLOCK_HEAPS, CLASS_COUNT, SHAPES, SLOT_SIZES};
 
-impl SlotTest {
-    /// `-m`, because callers have the distance negated.
-    pub const fn multiplier(slot_size: usize) -> usize {
-        ((1u128 << 64) / slot_size as u128 + 1).wrapping_neg() as usize
-    }
+    pub const BOUND_BITS: usize = 40;
 
-    pub fn bound(class: SizeClass, slots: usize) -> u32 {
-        (Self::of(class).wrapping_neg().wrapping_mul(class.size()) * slots + 1) as u32
-    }
+    /// One heap's multipliers by class, negated like the distance. With the last, no address passes.
+    pub type Multipliers = [usize; CLASS_COUNT + 1];
 
-    #[inline(always)]
-    pub fn of(class: SizeClass) -> usize {
-        static MULTIPLIERS: [usize; CLASS_COUNT] = {
-            let mut table = [0; CLASS_COUNT];
-            let mut class = 0;
-            while class < CLASS_COUNT {
-                table[class] = SlotTest::multiplier(SLOT_SIZES[class] as usize);
-                class += 1;
+    pub static MULTIPLIERS: [Multipliers; BLOCK_HEAPS] = {
+        let mut table = [[(1usize << BOUND_BITS).wrapping_neg(); CLASS_COUNT + 1]; BLOCK_HEAPS];
+        let mut at = 0;
+        while at < BLOCK_HEAPS * CLASS_COUNT {
+            let (heap, class) = (at / CLASS_COUNT, at % CLASS_COUNT);
+            if let Some(excess) = ((1u128 << BOUND_BITS) - 1).checked_div(SHAPES[heap][class].slots as u128) {
+                table[heap][class] =
+                    (((1 << 64) + excess) / SLOT_SIZES[class] as u128).wrapping_neg() as usize;
             }
-            table
-        };
-        MULTIPLIERS[class.index()]
-    }
+            at += 1;
+        }
+        table
+    };
 
     /// `block_mask` is the negated block size.
     #[inline(always)]
-    pub fn passes(address: usize, block_mask: usize, multiplier: usize, bound: u32) -> bool {
-        (address | block_mask).wrapping_mul(multiplier) < bound as usize
+    pub fn passes(address: usize, block_mask: usize, multiplier: usize) -> bool {
+        (address | block_mask).wrapping_mul(multiplier) >> BOUND_BITS == 0
     }
 }
 
@@ -227,12 +224,14 @@ mod tests {
         {
             let (shape, size) = (class.shape(heap), block_size(heap));
             assert!(shape.header_size() <= shape.first_slot as usize);
-            let bound = SlotTest::bound(class, shape.slots());
+            let multipliers = &slot_test::MULTIPLIERS[heap];
             for offset in (0..size).step_by(8).chain([1, size - 1]) {
                 let in_slots = offset.checked_sub(shape.first_slot as usize);
-                let passes =
-                    SlotTest::passes(1 << 40 | offset, size.wrapping_neg(), SlotTest::of(class), bound);
-                assert_eq!(passes, in_slots.is_some_and(|at| at % class.size() == 0));
+                let passes = |index: usize| {
+                    slot_test::passes(1 << 40 | offset, size.wrapping_neg(), multipliers[index])
+                };
+                assert!(!passes(CLASS_COUNT));
+                assert_eq!(passes(class.index()), in_slots.is_some_and(|at| at % class.size() == 0));
                 assert!(in_slots.is_none_or(|at| shape.slot_at(at) == at / class.size()));
             }
         }

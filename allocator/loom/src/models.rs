@@ -58,7 +58,8 @@ fn the_lock_excludes_and_wakes_every_sleeper() {
 /// Robs a stack that holds 16 and 32, while its owner has 48 and 64 in hand and makes the given moves.
 fn rob_during(moves: &'static str) {
     let storage: &'static [Entry; 5] = leak(Default::default());
-    let stack = leak(Stack::default());
+    let [top, limit, base] = leak(<[_; 3]>::default());
+    let stack = Stack { top, limit, base };
     stack.place(storage);
     // SAFETY: this thread is the owner, and the stack is placed.
     let push = |address| unsafe { stack.push(address, true) };

@@ -1,8 +1,8 @@
 //! `loom`'s stand-ins for the allocator's primitives.
 
 use loom::sync::atomic::Ordering::{Relaxed, SeqCst};
-use loom::sync::atomic::{Ordering, fence};
 pub use loom::sync::atomic::{AtomicPtr, AtomicU32};
+use loom::sync::atomic::{Ordering, fence};
 use loom::sync::{Condvar, Mutex};
 
 pub const SPINS: usize = 1;

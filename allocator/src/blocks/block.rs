@@ -36,6 +36,10 @@ impl Block {
         block_size(self.id.heap())
     }
 
+    pub fn range(&self) -> Range<usize> {
+        self.address..self.address + self.size()
+    }
+
     /// Zero for blocks that share a page.
     #[inline(always)]
     pub fn pages(&self) -> usize {

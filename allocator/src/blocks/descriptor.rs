@@ -5,9 +5,12 @@
 
 use core::num::NonZeroU32;
 
+use super::class_map::{self, NO_CLASS};
 use crate::address::block_bits;
-use crate::field::Field;
+use crate::config::CHECKS;
+use crate::field::{Field, Link};
 use crate::size_class::SizeClass;
+use crate::size_class::slot_test::{self, Multipliers};
 
 /// Words in a mask with a bit for each page of the largest block.
 pub const PAGE_WORDS: usize = 4;
@@ -39,8 +42,6 @@ impl State {
 /// All zeros is valid. Written under the arena's lock.
 #[repr(C, align(64))]
 pub struct Descriptor {
-    /// The bound of the `SlotTest`. Zero fails every address, which keeps `free` off the fast path.
-    pub slot_bound: Field<u32>,
     /// Always below `CLASS_COUNT`.
     pub class: Field<u8>,
     pub state: Field<u8>,
@@ -68,7 +69,7 @@ impl Descriptor {
     #[inline(always)]
     pub fn class(&self) -> SizeClass {
         // SAFETY: the field is zero or was copied from a `SizeClass`.
-        unsafe { SizeClass::from_index(self.class.get()) }
+        unsafe { SizeClass::from_index(self.class.get().into()) }
     }
 
     #[inline(always)]
@@ -143,15 +144,15 @@ pub struct Window {
     pub size: Field<usize>,
     /// The negated block size.
     pub block_mask: Field<usize>,
-    pub block_bits: Field<usize>,
+    pub multipliers: Link<Multipliers>,
 }
 
 impl Window {
-    /// Covers the first `blocks` blocks of a heap, whose descriptors must be mapped.
+    /// Covers the first `blocks` blocks of a heap, whose descriptors and class map must be mapped.
     pub fn cover(&self, heap: usize, start: usize, blocks: usize) {
         self.start.set(start);
         self.block_mask.set(usize::MAX << block_bits(heap));
-        self.block_bits.set(block_bits(heap));
+        self.multipliers.set(Some(&slot_test::MULTIPLIERS[heap]));
         self.size.set(blocks << block_bits(heap));
     }
 
@@ -161,24 +162,57 @@ impl Window {
         let size = other.size.get();
         self.start.set(other.start.get());
         self.block_mask.set(other.block_mask.get());
-        self.block_bits.set(other.block_bits.get());
+        self.multipliers.set(other.multipliers.get());
         self.size.set(size);
     }
 
     #[inline(always)]
     pub fn blocks(&self) -> usize {
-        self.size.get() >> self.block_bits.get()
+        self.size.get() >> (self.block_mask.get().trailing_zeros() % usize::BITS)
+    }
+
+    #[inline(always)]
+    fn covers(&self, address: usize) -> bool {
+        // The size comes first: it is written last, and vouches for the other fields.
+        let size = self.size.get();
+        address.wrapping_sub(self.start.get()) < size
+    }
+
+    /// The index of the block that holds `address`, if the window covers it.
+    #[inline(always)]
+    pub fn index_of(&self, address: usize) -> Option<usize> {
+        self.covers(address).then(|| (address - self.start.get()) >> self.block_mask.get().trailing_zeros())
     }
 
     /// The descriptor of the block that holds `address`, if the window covers it.
     #[inline(always)]
     pub fn find(&self, address: usize) -> Option<&'static Descriptor> {
-        // The size comes first: it is written last, and vouches for the other fields.
-        let size = self.size.get();
-        let start = self.start.get();
-        let offset = address.wrapping_sub(start);
         // SAFETY: the table has a descriptor for each block in the window, and is never unmapped.
-        (offset < size).then(|| unsafe { descriptor_at(start, offset >> self.block_bits.get()) })
+        self.index_of(address).map(|index| unsafe { descriptor_at(self.start.get(), index) })
+    }
+
+    /// The class of the slot that starts at `address`, if the window covers one.
+    ///
+    /// # Safety
+    /// `origin` is that of the class map of the window's arena.
+    #[inline(always)]
+    pub unsafe fn class_of_slot(&self, origin: usize, address: usize) -> Option<SizeClass> {
+        if !self.covers(address) {
+            return None;
+        }
+        // SAFETY: a window that covers anything has its multipliers and its class map. `NO_CLASS` fails either test.
+        unsafe {
+            let index = class_map::read(origin, address);
+            let is_slot = match CHECKS {
+                true => slot_test::passes(
+                    address,
+                    self.block_mask.get(),
+                    self.multipliers.get().unwrap_unchecked()[index],
+                ),
+                false => index != NO_CLASS as usize,
+            };
+            is_slot.then(|| SizeClass::from_index(index))
+        }
     }
 }
 

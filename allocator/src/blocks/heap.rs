@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use super::block::Block;
+use super::class_map::ClassMap;
 use super::descriptor::{BlockId, BlockLink, Descriptor, State, Window, descriptor_at};
 use crate::address::{block_bits, block_size};
 use crate::config::HUGE_PAGES_FROM;
@@ -14,6 +15,7 @@ use crate::region::Region;
 #[repr(C)]
 pub struct HeapState {
     pub region: Region,
+    pub class_map: ClassMap,
     /// Root of the pairing heap of unused and unmapped blocks.
     pub unused: BlockLink,
     pub in_use: Field<u32>,
@@ -59,7 +61,7 @@ impl BlockHeap<'_> {
     }
 
     pub fn put_back(&self, block: Block) {
-        block.descriptor.slot_bound.set(0);
+        self.state.class_map.write(block.range(), None);
         block.descriptor.set_state(State::Unused);
         self.state.in_use.update(|count| count - 1);
         self.push_unused(block);
@@ -68,6 +70,7 @@ impl BlockHeap<'_> {
     fn add_block(&self, base: usize) -> Result<Block, MapError> {
         let index = self.window.blocks();
         self.map_through(index, base)?;
+        self.state.class_map.cover(self.state.region.addresses(self.offsets(0..index + 1)))?;
         self.window.cover(self.index, self.state.region.start.get(), index + 1);
         Ok(self.block(index))
     }
@@ -90,7 +93,7 @@ impl BlockHeap<'_> {
             State::Unmapped
                 if block.address < self.state.region.addresses(0..self.state.region.size.get()).end =>
             {
-                os::map_at(block.address..block.address + block.size())
+                os::map_at(block.range())
             }
             State::Unmapped => self.map_through(block.id.index(), base),
             _ => Ok(()),

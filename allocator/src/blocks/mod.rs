@@ -2,6 +2,7 @@
 //! as it fills and empties. Nothing here locks; the caller holds the arena's lock.
 
 pub mod block;
+pub mod class_map;
 #[cfg(feature = "crypto")]
 pub mod crypto;
 pub mod descriptor;
@@ -22,7 +23,7 @@ use crate::log;
 use crate::os::{MapError, PAGE_SIZE};
 use crate::reclaim::Usage;
 use crate::region::is_densely_touched;
-use crate::size_class::{CLASS_COUNT, SizeClass, SlotTest};
+use crate::size_class::{CLASS_COUNT, SizeClass};
 
 /// All zeros is valid, once `arena` is set.
 #[repr(C, align(64))]
@@ -65,7 +66,7 @@ impl Blocks {
         let heap = address::heap_of(address);
         let window = &self.windows[heap];
         let descriptor = window.find(address).filter(|descriptor| descriptor.state().in_use())?;
-        let id = BlockId::new(heap, (address - window.start.get()) >> window.block_bits.get());
+        let id = BlockId::new(heap, window.index_of(address)?);
         // SAFETY: the block is in use.
         Some(unsafe { Block { id, address: address & window.block_mask.get(), descriptor }.slots() })
     }
@@ -207,8 +208,7 @@ impl Blocks {
             }
         };
         // Programs write to small slots. Large ones may be buffers that stay mostly untouched.
-        let was_touched =
-            |id| is_densely_touched(self.block(id).address..self.block(id).address + self.block(id).size());
+        let was_touched = |id| is_densely_touched(self.block(id).range());
         let is_dense = || class.size() <= PAGE_SIZE || state.last_filled.get().is_some_and(was_touched);
         if heap == BLOCK_HEAPS - 1 || CRYPTO {
             self.heap(heap).consider_huge_page(block, is_dense);
@@ -221,7 +221,7 @@ impl Blocks {
         let slots = unsafe { block.slots() };
         slots.format();
         self.usage.note_growth(block.touch(0..slots.shape.header_size()), descriptor.squeezed.get());
-        descriptor.slot_bound.set(SlotTest::bound(class, slots.shape.slots()));
+        self.heaps[heap].class_map.write(block.range(), Some(class));
         state.held.add(block.size());
         self.link(block, State::Sparse);
         Ok(slots)

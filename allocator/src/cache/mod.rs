@@ -6,19 +6,19 @@ pub mod parcel;
 pub mod stack;
 pub mod threads;
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use parcel::Parcel;
 use stack::{Entry, Stack};
 
 use crate::address::{self, HEAP_COUNT};
 use crate::arena::{self, Arena};
-use crate::blocks::descriptor::Window;
+use crate::blocks::{class_map, descriptor::Window};
 use crate::config::{CHECKS, CRYPTO, STACK_BYTES};
 use crate::field::{Field, Link};
 use crate::lock::{Guard, Lock};
 use crate::reclaim::{self, Patience, Ticker};
-use crate::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass, SlotTest};
+use crate::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
 use crate::{log, os, sync};
 
 /// The part of a thread's cache that the fast path uses.
@@ -26,9 +26,14 @@ use crate::{log, os, sync};
 pub struct Cache {
     /// Where this thread's own slots lie. `free` takes the slow path for anything else.
     pub windows: [Window; HEAP_COUNT],
-    pub stacks: [Stack; CLASS_COUNT],
+    /// The origin of the class map of the one arena that all windows show.
+    pub class_map: Field<usize>,
     /// Allocations until the next tick, as a signed number.
     pub countdown: Field<usize>,
+    /// The stacks, by class. Arrays of words need no arithmetic on the index.
+    pub tops: [AtomicPtr<Entry>; CLASS_COUNT],
+    pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
+    pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
 }
 
 /// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
@@ -49,21 +54,28 @@ impl Cache {
             return None;
         }
         // SAFETY: only a thread's own cache, whose stacks are placed, has a countdown that is running.
-        unsafe { self.stacks[class.index()].pop() }
+        unsafe { self.stack(class).pop() }
     }
 
     /// Frees a slot, if the fast path can.
     #[inline(always)]
     pub fn push(&self, address: usize) -> bool {
         let window = &self.windows[address::heap_of(address)];
-        let Some(descriptor) = window.find(address).filter(|_| !CRYPTO) else { return false };
-        let (stack, bound) = (&self.stacks[descriptor.class().index()], descriptor.slot_bound.get());
-        let is_slot = match CHECKS {
-            true => SlotTest::passes(address, window.block_mask.get(), stack.multiplier.load(Relaxed), bound),
-            false => bound != 0,
-        };
-        // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
-        is_slot && unsafe { stack.push(address, CHECKS) }
+        // SAFETY: all windows are of the class map's arena. Only a thread's own cache, whose stacks are
+        // placed, has windows that are not empty.
+        unsafe {
+            let class = if CRYPTO { None } else { window.class_of_slot(self.class_map.get(), address) };
+            class.is_some_and(|class| self.stack(class).push(address, CHECKS))
+        }
+    }
+
+    #[inline(always)]
+    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
+        Stack {
+            top: &self.tops[class.index()],
+            limit: &self.limits[class.index()],
+            base: &self.bases[class.index()],
+        }
     }
 
     /// The rest of the cache, unless this is a stand-in.
@@ -146,7 +158,6 @@ impl ThreadCache {
         self.storage_used.set(1);
         for class in SizeClass::all() {
             self.stack(class).place(&self.storage[..1]);
-            self.stack(class).multiplier.store(SlotTest::of(class), Relaxed);
         }
     }
 
@@ -156,8 +167,8 @@ impl ThreadCache {
     }
 
     #[inline(always)]
-    pub fn stack(&self, class: SizeClass) -> &Stack {
-        &self.cache.stacks[class.index()]
+    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
+        self.cache.stack(class)
     }
 
     fn capacity(&self, class: SizeClass) -> usize {
@@ -199,11 +210,12 @@ impl ThreadCache {
         grows
     }
 
-    /// Frees the `count` oldest slots of a stack.
+    /// Frees the `count` newest slots of a stack.
     fn flush(&self, class: SizeClass, count: usize) {
         let stack = self.stack(class);
-        arena::release(&stack.entries()[..count], Patience::Wait);
-        stack.drop_oldest(count);
+        let left = stack.entries().len() - count;
+        arena::release(&stack.entries()[left..], Patience::Wait);
+        stack.set_length(left);
     }
 
     /// For the owner: takes a slot, as an entry, refilling the stack if need be.
@@ -231,7 +243,11 @@ impl ThreadCache {
     /// Lets the fast path free slots of the heap that holds `address`.
     #[inline(always)]
     fn look_at(&self, arena: &Arena, address: usize) {
-        let heap = address::heap_of(address);
+        let (heap, origin) = (address::heap_of(address), class_map::origin_for(address));
+        if self.cache.class_map.get() != origin {
+            self.cache.windows.iter().for_each(|window| window.size.set(0));
+            self.cache.class_map.set(origin);
+        }
         self.cache.windows[heap].copy_from(&arena.blocks.windows[heap]);
     }
 
@@ -274,7 +290,7 @@ impl ThreadCache {
         self.robbed.set(true);
         let mut complete = arena::release(self.outbox.entries(), patience);
         let mut claimed = false;
-        for stack in &self.cache.stacks {
+        for stack in SizeClass::all().map(|class| self.stack(class)) {
             // SAFETY: any storage has room for no entries.
             unsafe { stack.set_capacity(0) };
             claimed |= stack.claim();
@@ -301,6 +317,6 @@ impl ThreadCache {
     /// Every entry that waits here, cleared ones included. Exact only while the owner stands still.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         let parcels = [&self.outbox].into_iter().chain(&self.parcels).map(Parcel::entries);
-        self.cache.stacks.iter().map(|stack| stack.entries()).chain(parcels).flatten()
+        SizeClass::all().map(|class| self.stack(class).entries()).chain(parcels).flatten()
     }
 }

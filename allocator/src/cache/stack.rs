@@ -32,17 +32,14 @@ pub fn address_in(popped: usize) -> usize {
 
 /// `pop` and `push` are for the owner. Everything else needs the cache's lock; only `claim` and
 /// `settle_claim` may then be called by other threads.
-#[derive(Default)]
-#[repr(C)]
-pub struct Stack {
-    pub top: AtomicPtr<Entry>,
-    pub limit: AtomicPtr<Entry>,
-    pub base: AtomicPtr<Entry>,
-    /// The class's `SlotTest` multiplier, here because `free` reads this cache line anyway.
-    pub multiplier: AtomicUsize,
+#[derive(Clone, Copy)]
+pub struct Stack<'a> {
+    pub top: &'a AtomicPtr<Entry>,
+    pub limit: &'a AtomicPtr<Entry>,
+    pub base: &'a AtomicPtr<Entry>,
 }
 
-impl Stack {
+impl Stack<'_> {
     /// Makes the stack empty, with new storage. `storage[0]` must stay zero.
     pub fn place(&self, storage: &'static [Entry]) {
         let ends = storage[1..].as_ptr_range();
@@ -117,14 +114,6 @@ impl Stack {
     /// The storage given to `place` has room for `capacity` entries.
     pub unsafe fn set_capacity(&self, capacity: usize) {
         self.limit.store(self.base.load(Relaxed).wrapping_add(capacity), Relaxed);
-    }
-
-    /// Drops the first `count` entries, which have been cleared, and moves the others down.
-    #[inline]
-    pub fn drop_oldest(&self, count: usize) {
-        let entries = self.entries();
-        entries.iter().zip(&entries[count..]).for_each(|(to, from)| to.store(from.load(Relaxed), Release));
-        self.set_length(entries.len() - count);
     }
 
     /// Drops every entry that has been cleared, and moves the others down.
