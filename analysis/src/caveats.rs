@@ -11,6 +11,11 @@ impl Analysis<'_> {
         !metadata.partial && metadata.skipped == 0
     }
 
+    /// Whether the ledger's `outside_heap` is a figure, and not 0 for want of one.
+    pub fn knows_outside_heap(&self) -> bool {
+        self.dump.metadata().rss_anon.is_some() && self.ledger.excess == 0
+    }
+
     /// One sentence for each reason to read the figures with care.
     pub fn caveats(&self) -> Vec<String> {
         let (metadata, mut caveats) = (self.dump.metadata(), Vec::new());
@@ -38,9 +43,7 @@ impl Analysis<'_> {
         }
         if self.ledger.excess > 0 {
             let excess = Bytes(self.ledger.excess);
-            caveats.push(format!(
-                "The heap exceeds the kernel's figure by {excess}, so memory outside it is unknown."
-            ));
+            caveats.push(format!("The heap exceeds rss_anon by {excess}, so memory outside it is unknown."));
         }
         caveats
     }

@@ -24,7 +24,7 @@ pub fn json(comparison: &Comparison<'_>) -> Value {
 }
 
 fn moment_json(moment: &Moment) -> Value {
-    let Moment { name, pid, time, ledger, live } = moment;
+    let Moment { name, pid, time, ledger, live, .. } = moment;
     json!({ "name": name, "pid": pid, "time": time, "ledger": ledger_json(ledger), "live": live })
 }
 

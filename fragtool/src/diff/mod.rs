@@ -37,6 +37,7 @@ struct Moment {
     pid: Option<u64>,
     time: Option<String>,
     ledger: Ledger,
+    knows_outside_heap: bool,
     live: u64,
 }
 
@@ -44,7 +45,14 @@ impl Moment {
     fn new(path: &Path, analysis: &Analysis<'_>) -> Self {
         let metadata = analysis.dump.metadata();
         let (pid, time) = (metadata.pid, metadata.time.clone());
-        Self { name: input::name(path), pid, time, ledger: analysis.ledger, live: analysis.heap.live }
+        Self {
+            name: input::name(path),
+            pid,
+            time,
+            ledger: analysis.ledger,
+            knows_outside_heap: analysis.knows_outside_heap(),
+            live: analysis.heap.live,
+        }
     }
 }
 
@@ -100,9 +108,8 @@ impl Comparison<'_> {
     /// Reasons to doubt the comparison.
     fn caveats(&self) -> Vec<String> {
         let (first, last) = (self.first.caveats(), self.last.caveats());
-        let only_first = first.iter().filter(|it| !last.contains(it)).map(|it| format!("First dump: {it}"));
-        let rest =
-            last.iter().map(|it| if first.contains(it) { it.clone() } else { format!("Last dump: {it}") });
+        let only_first = first.iter().filter(|it| !last.contains(it)).map(|it| format!("First: {it}"));
+        let rest = last.iter().map(|it| if first.contains(it) { it.clone() } else { format!("Last: {it}") });
         let mut caveats: Vec<_> = only_first.chain(rest).collect();
         let pids: Vec<_> = self.moments.iter().filter_map(|moment| moment.pid).collect();
         if pids.iter().any(|&pid| pid != pids[0]) {

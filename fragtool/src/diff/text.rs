@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use dfwmalloc_analysis::{Change, Class, Verdict, growth};
 use dfwmalloc_protocol::display::{Bytes, Count, SignedBytes, shorten};
 
-use super::Comparison;
+use super::{Comparison, Moment};
 use crate::report;
 
 /// A longer series is shown by this many dumps, evenly spaced.
@@ -88,20 +88,23 @@ fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Ver
 
 fn write_moments(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
     let moments = &comparison.moments;
-    let figures = |index: usize| {
-        let (live, ledger) = (moments[index].live, moments[index].ledger);
-        [live, ledger.free_pinned, ledger.free_releasable, ledger.outside_heap, ledger.total()]
-    };
     writeln!(out)?;
     write_line(out, "Dump", ["live", "pinned", "releasable", "outside", "resident"], None)?;
     let (last, shown) = (moments.len() - 1, moments.len().min(MOMENTS));
-    for index in (0..shown).map(|step| step * last / (shown - 1)) {
-        let name = moments[index].name.rsplit('/').next().unwrap_or_default();
-        write_line(out, &shorten(name, 19), figures(index).map(Bytes), None)?;
+    let cell = |figure: Option<String>| figure.unwrap_or_else(|| "unknown".into());
+    for moment in (0..shown).map(|step| &moments[step * last / (shown - 1)]) {
+        let name = moment.name.rsplit('/').next().unwrap_or_default();
+        let cells = figures(moment).map(|bytes| cell(bytes.map(|bytes| Bytes(bytes).to_string())));
+        write_line(out, &shorten(name, 19), cells, None)?;
     }
-    let change =
-        figures(0).into_iter().zip(figures(last)).map(|(before, after)| SignedBytes(growth(before, after)));
-    write_line(out, "change", change, None)
+    let pairs = figures(&moments[0]).into_iter().zip(figures(&moments[last]));
+    let changes = pairs.map(|(before, after)| Some(SignedBytes(growth(before?, after?)).to_string()));
+    write_line(out, "change", changes.map(cell), None)
+}
+
+fn figures(&Moment { live, ledger, knows_outside_heap, .. }: &Moment) -> [Option<u64>; 5] {
+    let outside = knows_outside_heap.then_some(ledger.outside_heap);
+    [Some(live), Some(ledger.free_pinned), Some(ledger.free_releasable), outside, Some(ledger.total())]
 }
 
 fn write_changes<'a>(

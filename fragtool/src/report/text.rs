@@ -61,8 +61,12 @@ fn write_summary(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()>
         (false, _) => "The heap keeps free pages",
     };
     let (waste, total) = (ledger.waste(), ledger.total());
-    let share = Percent::of(waste, total);
-    writeln!(out, "{judgement}: {} ({share}) of {} resident is free.", Bytes(waste), Bytes(total))?;
+    let free = match Percent::of(waste, total) {
+        // In a tiny heap, a large share would alarm for nothing.
+        Percent(10.0..) if analysis.is_healthy() => format!("only {}", Bytes(waste)),
+        share => format!("{} ({share})", Bytes(waste)),
+    };
+    writeln!(out, "{judgement}: {free} of {} resident is free.", Bytes(total))?;
     analysis.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))
 }
 
@@ -75,13 +79,12 @@ fn write_ledger(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> 
         "stacks and other mappings",
     ];
     let (metadata, ledger) = (analysis.dump.metadata(), &analysis.ledger);
-    let outside_is_known = metadata.rss_anon.is_some() && ledger.excess == 0;
     writeln!(out)?;
     for ((name, bytes), meaning) in ledger.parts().into_iter().zip(MEANINGS) {
         let share = Percent::of(bytes, ledger.total());
         let bar = "█".repeat((share.0 * 0.14).round() as usize);
         match name {
-            "outside_heap" if !outside_is_known => writeln!(out, "{name:<16}{:>9}", "unknown")?,
+            "outside_heap" if !analysis.knows_outside_heap() => writeln!(out, "{name:<16}{:>9}", "unknown")?,
             _ => writeln!(out, "{name:<16}{:>9} {share:>5}  {bar:<14}  {meaning}", Bytes(bytes))?,
         }
     }
@@ -188,10 +191,7 @@ fn write_remedies(
         writeln!(out, "To learn which code pins these pages, run the program with DFWMALLOC_SITES=1.")?;
     }
     if analysis.is_complete() && ledger.outside_heap > (ledger.total() / 2).max(16 << 20) {
-        writeln!(
-            out,
-            "\nMost memory did not come from malloc. /proc/PID/smaps shows which mappings hold it."
-        )?;
+        writeln!(out, "\nMost memory did not come from malloc: see /proc/PID/smaps for its mappings.")?;
     }
     Ok(())
 }
@@ -202,8 +202,8 @@ fn advice(remedy: &Remedy, analysis: &Analysis<'_>, pid: Option<u32>) -> String 
             let pid = pid.map_or("PID".into(), |pid| pid.to_string());
             format!("Trim now: dfwmalloc-fragtool trim {pid}")
         }
-        Action::Repack(class) => format!("Repack {class}: copy its survivors, free the originals"),
-        Action::RepackAll => "Repack every class: copy the survivors, free the originals".into(),
+        Action::Repack(class) => format!("Repack {class}: copy all survivors, then free the originals"),
+        Action::RepackAll => "Repack all classes: copy all data, then free the originals".into(),
         Action::MergeArenas => {
             format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
         }

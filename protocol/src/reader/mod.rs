@@ -118,7 +118,7 @@ impl Reader {
         }
         match line.text.trim_start_matches(is_padding) {
             "" => Ok(()),
-            text if text.starts_with('#') && !self.is_row_with_remark(line.text) => {
+            text if text.starts_with('#') && !self.is_in_table(line.text) => {
                 self.comments.read(line.text, &mut self.cells)
             }
             text if text.starts_with("```") => Ok(()),
@@ -128,12 +128,11 @@ impl Reader {
         }
     }
 
-    /// Whether a line that starts with `#` belongs to the table, as when an added first column is named `#`
-    /// or holds `#N/A`. Our own `#` lines have a space there.
-    fn is_row_with_remark(&mut self, line: &str) -> bool {
+    /// Whether a line that starts with `#` belongs to the table, as when a spreadsheet has put `#REF!` in its
+    /// first cell. Our own `#` lines have a space there.
+    fn is_in_table(&mut self, line: &str) -> bool {
         !line.trim_start_matches(is_padding).starts_with("# ")
             && Layout::detect(line, &mut self.cells).is_ok_and(|layout| layout.is_some())
-            && self.layout.as_ref().is_none_or(|layout| layout.row(&self.cells, &mut self.words).is_ok())
     }
 
     fn read_before_table(&mut self, line: Line<'_>) -> Result<(), Error> {

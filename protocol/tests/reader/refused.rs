@@ -17,6 +17,7 @@ fn a_bad_value_is_named_by_line_and_column() {
     let cases = [
         ("", "arena", "the number is missing"),
         ("4294967296", "arena", "`4294967296` is too large"),
+        ("#REF!", "arena", "`#REF!` is not a whole number"),
         ("-1", "heap", "`-1` is not a whole number"),
         ("1.2E+12", "cb", "`1.2E+12` has lost digits"),
         ("412316860416", "cb", "`412316860416` is not a hexadecimal number"),
