@@ -56,7 +56,15 @@ pub fn allocate(size: usize) -> *mut u8 {
 #[cold]
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize) -> *mut u8 {
-    allocate_in(None, size, ALIGNMENT, false)
+    let entry =
+        tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| take_slot(thread, class));
+    entry.map_or_else(|| allocate_in(None, size, ALIGNMENT, false), |entry| address_in(entry) as *mut u8)
+}
+
+#[inline(never)]
+fn take_slot(thread: &'static ThreadCache, class: SizeClass) -> Option<usize> {
+    reclaim::tick_if_due(thread);
+    if CRYPTO { thread.home().serve(|locked| locked.blocks().take_one(class)) } else { thread.take(class) }
 }
 
 /// `calloc`. It leaves fresh pages untouched.
@@ -108,10 +116,9 @@ fn attempt(chosen: Option<&'static Arena>, size: usize, align: usize, zeroed: bo
     let thread = if chosen.is_none() { threads::current() } else { None };
     let arena = chosen.or(thread.map(ThreadCache::home)).or_else(registry::any)?;
     if let Some(class) = SizeClass::aligned(size, align) {
-        thread.inspect(|thread| reclaim::tick_if_due(thread));
         let entry = match thread {
-            Some(thread) if !CRYPTO => thread.take(class)?,
-            _ => arena.serve(|locked| locked.blocks().take_one(class))?,
+            Some(thread) => take_slot(thread, class)?,
+            None => arena.serve(|locked| locked.blocks().take_one(class))?,
         };
         return Some(if zeroed { zero_slot(entry, size) } else { address_in(entry) as *mut u8 });
     }
@@ -203,7 +210,7 @@ fn free_slot(arena: &'static Arena, class: SizeClass, address: usize) {
     match threads::current().filter(|_| !CRYPTO && arena.uses_caches()) {
         Some(thread) if arena.continues(thread.home.get()) => thread.give(arena, class, address),
         Some(thread) => thread.give_remote(class, address),
-        None => arena.lock().release(&[Entry::new(address)]),
+        None => _ = arena.lock().release(&[Entry::new(address)]),
     }
 }
 
@@ -233,6 +240,15 @@ unsafe fn free_elsewhere<F: Foreign>(pointer: *mut u8) {
 /// `pointer` is a live allocation.
 #[inline]
 pub unsafe fn usable_size<F: Foreign>(pointer: *mut u8) -> usize {
+    match tls::cache().class_of(pointer as usize) {
+        Some(class) => class.size(),
+        // SAFETY: the caller's promise.
+        None => unsafe { usable_size_slowly::<F>(pointer) },
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn usable_size_slowly<F: Foreign>(pointer: *mut u8) -> usize {
     match locate(pointer as usize) {
         Place::Slot(_, class) => class.size(),
         Place::Regular(_, pages) => pages * PAGE_SIZE,

@@ -3,7 +3,7 @@
 use crate::arena::Arena;
 use crate::config::{ALIGNMENT, MAX_ALLOCATION};
 use crate::heap::{self, Foreign, Place};
-use crate::os::PAGE_SIZE;
+use crate::os::{PAGE_SIZE, tls};
 use crate::size_class::{MAX_SLOT_SIZE, SizeClass};
 use crate::{huge, reclaim};
 
@@ -14,21 +14,20 @@ const HEADROOM_FROM: usize = 512;
 ///
 /// # Safety
 /// `pointer` is a live allocation. On success it is not used again.
-#[inline]
+#[inline(always)]
 pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
-    match heap::locate(pointer as usize) {
-        Place::Slot(_, class)
-            if size <= class.size() && (size >= class.size() / 2 || SizeClass::of(size) == Some(class)) =>
-        {
-            pointer
-        }
+    match tls::cache().class_of(pointer as usize) {
+        Some(class) if slot_suits(class, size) => pointer,
         // SAFETY: the caller's promise; the slot has that size.
-        Place::Slot(arena, class) => unsafe {
-            relocate::<F>(Some(arena), pointer, class.size(), size, align)
-        },
+        Some(class) => unsafe { relocate::<F>(None, pointer, class.size(), size, align) },
         // SAFETY: the caller's promise.
-        place => unsafe { reallocate_large::<F>(place, pointer, size, align) },
+        None => unsafe { reallocate_slowly::<F>(pointer, size, align) },
     }
+}
+
+#[inline(always)]
+fn slot_suits(class: SizeClass, size: usize) -> bool {
+    size <= class.size() && (size >= class.size() / 2 || class.index() == 0)
 }
 
 /// Growing by at least a quarter keeps the total cost of many small steps linear.
@@ -38,13 +37,19 @@ fn with_headroom(old_size: usize, size: usize) -> usize {
 }
 
 #[inline(never)]
-unsafe fn reallocate_large<F: Foreign>(place: Place, pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
+unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
     if size > MAX_ALLOCATION {
         return heap::out_of_memory();
     }
     let address = pointer as usize;
     let suits = |old_size: usize| size <= old_size && size >= old_size - old_size / 4;
-    let (arena, old_size) = if let Place::Regular(arena, pages) = place {
+    let place = heap::locate(address);
+    let (arena, old_size) = if let Place::Slot(arena, class) = place {
+        if slot_suits(class, size) {
+            return pointer;
+        }
+        (Some(arena), class.size())
+    } else if let Place::Regular(arena, pages) = place {
         let stays_regular = size > MAX_SLOT_SIZE / 2 && size < huge::THRESHOLD;
         if suits(pages * PAGE_SIZE) || (stays_regular && resize_regular(arena, address, size)) {
             return pointer;
@@ -89,7 +94,7 @@ fn resize_huge(address: usize, old_size: usize, size: usize) -> Option<usize> {
 }
 
 /// Allocates, copies and frees. An allocation of a private arena stays in it.
-#[inline]
+#[inline(never)]
 unsafe fn relocate<F: Foreign>(
     from: Option<&'static Arena>,
     pointer: *mut u8,

@@ -41,19 +41,16 @@ unsafe extern "C" fn realloc(pointer: *mut u8, size: usize) -> *mut u8 {
         return raw::allocate(size);
     }
     // SAFETY: the contract of `realloc`.
-    unsafe { resize(pointer, size) }
+    unsafe {
+        if size == 0 { free_to_null(pointer) } else { raw::reallocate::<Glibc>(pointer, size, ALIGNMENT) }
+    }
 }
 
-#[inline(never)]
-unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
-    // SAFETY: the contract of `realloc`.
-    unsafe {
-        if size == 0 {
-            raw::free::<Glibc>(pointer);
-            return null_mut();
-        }
-        raw::reallocate::<Glibc>(pointer, size, ALIGNMENT)
-    }
+#[cold]
+unsafe extern "C" fn free_to_null(pointer: *mut u8) -> *mut u8 {
+    // SAFETY: the contract of `free`.
+    unsafe { raw::free::<Glibc>(pointer) };
+    null_mut()
 }
 
 #[unsafe(no_mangle)]

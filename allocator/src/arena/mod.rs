@@ -95,7 +95,7 @@ impl Locked {
 
     #[cold]
     fn open_parcels(&self) {
-        self.arena.inbox.drain(|entries| self.release(entries));
+        self.arena.inbox.drain(|entries| _ = self.release(entries));
     }
 
     #[inline(always)]
@@ -108,13 +108,14 @@ impl Locked {
         &self.arena.regular
     }
 
-    /// Frees every entry that belongs to this arena, and clears it.
+    /// Frees every entry that belongs to this arena, and clears it. Returns whether none is left.
     #[inline(never)]
-    pub fn release(&self, entries: &[Entry]) {
-        self.blocks().release(entries);
+    pub fn release(&self, entries: &[Entry]) -> bool {
+        let is_done = self.blocks().release(entries);
         if self.blocks().usage.spare() > 0 {
             reclaim::note_spare(self.arena);
         }
+        is_done
     }
 
     #[inline(always)]
@@ -141,7 +142,9 @@ pub fn release(entries: &[Entry], patience: Patience) -> bool {
         let Some(locked) = owner_of(&rest[next]).and_then(|owner| owner.lock_with(patience)) else {
             return false;
         };
-        locked.release(&rest[next..]);
+        if locked.release(&rest[next..]) {
+            break;
+        }
         rest = &rest[next + 1..];
     }
     true

@@ -12,12 +12,12 @@ use super::descriptor::{BlockId, Descriptor, PAGE_WORDS};
 use crate::address::block_size;
 use crate::bits;
 use crate::cache::stack::{ADDRESS_MASK, Entry, FRESH_PAGES, NEVER_USED};
-use crate::config::CHECKS;
+
 use crate::field::Field;
 use crate::log;
 use crate::os::PAGE_SIZE;
 use crate::size_class::{Shape, SizeClass};
-use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A bit for each page of a block.
 pub type PageMask = [u64; PAGE_WORDS];
@@ -139,19 +139,27 @@ impl Slots {
             .flat_map(|(at, full)| bits::ones(!full.get()).map(move |bit| at * 64 + bit))
     }
 
-    /// Sets bits in one word of the bitmask, and returns the bytes of pages that this brings into use.
+    /// Sets bits in one word of the bitmask, and returns the slots from the first of them to the last.
     #[inline(always)]
-    pub fn mark_taken(&self, word: usize, taken: u64) -> usize {
-        let (first, end) =
-            (word * 64 + taken.trailing_zeros() as usize, word * 64 + 64 - taken.leading_zeros() as usize);
+    pub fn set_bits(&self, word: usize, taken: u64) -> Range<usize> {
+        let end = word * 64 + 64 - taken.leading_zeros() as usize;
         self.block.descriptor.high_water.update(|mark| mark.max(end as u32));
         let bits = self.bitmask[word].get() | taken;
         self.bitmask[word].set(bits);
         if bits == u64::MAX {
             self.summary[word / 64].update(|full| full | 1 << (word % 64));
         }
-        // Slots between the new ones are taken already, so their pages count as touched anyway.
-        self.block.touch(self.offset_of(first)..self.offset_of(end))
+        word * 64 + taken.trailing_zeros() as usize..end
+    }
+
+    /// Marks the pages of taken slots as needed, and returns the bytes that were not resident.
+    #[inline(always)]
+    pub fn touch(&self, slots: Range<usize>) -> usize {
+        if slots.is_empty() {
+            0
+        } else {
+            self.block.touch(self.offset_of(slots.start)..self.offset_of(slots.end))
+        }
     }
 
     /// Fills `entries` with the lowest free slots, the lowest one last, and returns the bytes of pages
@@ -161,17 +169,21 @@ impl Slots {
     #[inline(always)]
     pub fn take(&self, entries: &[Entry], publish: impl FnOnce()) -> usize {
         let (size, high_water) = (self.class.size(), self.block.descriptor.high_water.get() as usize);
+        let entry_for = |slot| {
+            (self.block.address + self.offset_of(slot)) | (usize::from(slot >= high_water) * NEVER_USED)
+        };
         let (mut rest, mut last_word, mut last_bits) = (entries, 0, 0);
         for word in self.open_words() {
-            let (first, open) = (self.block.address + self.offset_of(word * 64), !self.bitmask[word].get());
-            let never_used_from = high_water.saturating_sub(word * 64);
-            let mut left = open;
+            let open = !self.bitmask[word].get();
+            let (first, mut left) = (word * 64 + open.trailing_zeros() as usize, open);
+            let run = ((open >> (first % 64)).trailing_ones() as usize).min(rest.len());
+            if run >= 8 && (first >= high_water || first + run <= high_water) {
+                let (below, filled) = rest.split_at(rest.len() - run);
+                fill_downward(filled, entry_for(first + run - 1), size);
+                (left, rest) = (open & !bits::mask(first % 64..first % 64 + run), below);
+            }
             while let (true, [below @ .., entry]) = (left != 0, rest) {
-                let bit = left.trailing_zeros() as usize;
-                entry.store(
-                    (first + bit * size) | (usize::from(bit >= never_used_from) * NEVER_USED),
-                    Relaxed,
-                );
+                entry.store(entry_for(word * 64 + left.trailing_zeros() as usize), Relaxed);
                 (left, rest) = (left & (left - 1), below);
             }
             (last_word, last_bits) = (word, open & !left);
@@ -186,11 +198,17 @@ impl Slots {
             entries.iter().for_each(|entry| entry.store(self.note_fresh_pages(entry.load(Relaxed)), Relaxed));
         }
         publish();
-        let mut fresh = 0;
-        for word in self.open_words().take_while(|&word| word < last_word) {
-            fresh += self.mark_taken(word, !self.bitmask[word].get());
+        // Neighbouring words are marked together, so that their pages are counted once.
+        let (mut fresh, mut span) = (0, 0..0);
+        for word in self.open_words().take_while(|&word| word <= last_word) {
+            let slots =
+                self.set_bits(word, if word == last_word { last_bits } else { !self.bitmask[word].get() });
+            if slots.start != span.end {
+                fresh += self.touch(core::mem::replace(&mut span, slots.clone()));
+            }
+            span.end = slots.end;
         }
-        fresh + self.mark_taken(last_word, last_bits)
+        fresh + self.touch(span)
     }
 
     /// Adds `FRESH_PAGES` to the entry of a free slot, if that is true of it.
@@ -207,46 +225,6 @@ impl Slots {
         }
     }
 
-    /// Frees the slots of the leading entries that lie in this block, clears those entries, and returns
-    /// their number.
-    #[inline(always)]
-    pub fn release(&self, entries: &[Entry]) -> usize {
-        let (size, slots, shape) = (self.class.size(), self.shape.slots(), *self.shape);
-        let (block, block_size, first) =
-            (self.block.address, self.block.size(), self.block.address + self.offset_of(0));
-        let mut count = 0;
-        for entry in entries {
-            let value = entry.load(Relaxed);
-            let address = value & ADDRESS_MASK;
-            if address.wrapping_sub(block) >= block_size {
-                break;
-            }
-            // A slot that was freed twice may since have become part of another size class.
-            let slot = shape.slot_at(address.wrapping_sub(first));
-            if slot >= slots || (CHECKS && first + slot * size != address) {
-                log::not_allocated(address);
-            }
-            // SAFETY: the bitmask has a bit for each slot, and the summary one for each of its words.
-            let (word, full) =
-                unsafe { (self.bitmask.get_unchecked(slot / 64), self.summary.get_unchecked(slot / 4096)) };
-            let (bits, bit) = (word.get(), 1 << (slot % 64));
-            if CHECKS && bits & bit == 0 {
-                log::double_free(address);
-            }
-            word.set(bits & !bit);
-            if bits == u64::MAX {
-                full.update(|full| full & !(1 << (slot / 64 % 64)));
-            }
-            if value & NEVER_USED != 0 {
-                self.block.descriptor.high_water.update(|mark| mark - u32::from(mark as usize == slot + 1));
-            }
-            // Release: a walker that misses the entry sees the cleared bit.
-            entry.store(0, Release);
-            count += 1;
-        }
-        count
-    }
-
     /// The pages that hold nothing but free slots.
     pub fn free_pages(&self) -> PageMask {
         let mut free = [0; PAGE_WORDS];
@@ -259,5 +237,19 @@ impl Slots {
             }
         }
         free
+    }
+}
+
+/// Writes `first`, `first - step` and so on to entries that no other thread writes.
+#[inline(always)]
+fn fill_downward(entries: &[Entry], first: usize, step: usize) {
+    // SAFETY: the entries are cells above the stack's top, so nobody else uses them. As plain words they
+    // can be written several at a time.
+    let values = unsafe {
+        core::slice::from_raw_parts_mut(entries.as_ptr().cast::<usize>().cast_mut(), entries.len())
+    };
+    let mut next = first;
+    for value in values {
+        (*value, next) = (next, next.wrapping_sub(step));
     }
 }

@@ -26,7 +26,7 @@ impl Blocks {
             }
         };
         let entry = slots.note_fresh_pages(slots.block.address + slots.offset_of(slot));
-        let fresh = slots.mark_taken(slot / 64, 1 << (slot % 64));
+        let fresh = slots.touch(slots.set_bits(slot / 64, 1 << (slot % 64)));
         self.note_taken(&slots, 1, fresh);
         Ok(entry)
     }

@@ -7,7 +7,7 @@ use core::num::NonZeroU32;
 
 use super::class_map::{self, NO_CLASS};
 use crate::address::block_bits;
-use crate::config::CHECKS;
+use crate::config::{CHECKS, CRYPTO};
 use crate::field::{Field, Link};
 use crate::size_class::SizeClass;
 use crate::size_class::slot_test::{self, Multipliers};
@@ -33,6 +33,23 @@ pub enum State {
 }
 
 impl State {
+    /// The fewest taken slots, out of `total`, with which a block in use stays in this state.
+    #[inline(always)]
+    pub fn floor(self, total: usize) -> usize {
+        match self {
+            Self::Full => total - if CRYPTO { total / 8 } else { 0 },
+            Self::Dense => total - total / 4,
+            Self::Half => total / 4 + 1,
+            _ => 1,
+        }
+    }
+
+    /// The number of taken slots that makes a block full. A crypto block keeps some free, so that there is always a choice.
+    #[inline(always)]
+    pub fn ceiling(total: usize) -> usize {
+        total - if CRYPTO { total / 16 } else { 0 }
+    }
+
     #[inline(always)]
     pub fn in_use(self) -> bool {
         (Self::Dense..=Self::Full).contains(&self)
@@ -42,6 +59,8 @@ impl State {
 /// All zeros is valid. Written under the arena's lock.
 #[repr(C, align(64))]
 pub struct Descriptor {
+    /// The state's `floor`, so that freeing a slot need not work it out.
+    pub list_floor: Field<u32>,
     /// Always below `CLASS_COUNT`.
     pub class: Field<u8>,
     pub state: Field<u8>,

@@ -7,19 +7,18 @@ pub mod class_map;
 pub mod crypto;
 pub mod descriptor;
 pub mod heap;
+mod release;
 mod sweep;
-
-use core::sync::atomic::Ordering::Relaxed;
 
 use block::{Block, Slots};
 use descriptor::{BlockId, BlockLink, State, Window};
 use heap::{BlockHeap, HeapState};
 
 use crate::address::{self, BLOCK_HEAPS, HEAP_COUNT};
-use crate::cache::stack::{ADDRESS_MASK, Entry};
+use crate::cache::stack::Entry;
 use crate::config::CRYPTO;
 use crate::field::Field;
-use crate::log;
+
 use crate::os::{MapError, PAGE_SIZE};
 use crate::reclaim::Usage;
 use crate::region::is_densely_touched;
@@ -103,7 +102,7 @@ impl Blocks {
     pub fn take_one(&self, class: SizeClass) -> Result<usize, MapError> {
         let entry = [Entry::new(0)];
         self.take(class, &entry, |_| ())?;
-        Ok(entry[0].load(Relaxed))
+        Ok(entry[0].load(core::sync::atomic::Ordering::Relaxed))
     }
 
     #[inline(always)]
@@ -117,49 +116,19 @@ impl Blocks {
         self.relist(slots);
     }
 
-    /// Frees every entry that belongs to this arena, and clears it.
-    #[inline]
-    pub fn release(&self, mut entries: &[Entry]) {
-        let arena = self.arena.get();
-        while let Some(entry) = entries.first() {
-            let address = entry.load(Relaxed) & ADDRESS_MASK;
-            let mut count = 1;
-            // No arena has the number 0, so this skips cleared entries too.
-            if address::arena_of(address) == arena {
-                let slots = self.slots_at(address).unwrap_or_else(|| log::not_allocated(address));
-                count = slots.release(entries);
-                self.note_released(&slots, count);
-            }
-            entries = &entries[count..];
-        }
-    }
-
-    #[inline(always)]
-    fn note_released(&self, slots: &Slots, count: usize) {
-        let descriptor = slots.block.descriptor;
-        let taken = descriptor.taken.get() - count as u32;
-        descriptor.taken.set(taken);
-        self.usage.used.subtract(count * slots.class.size());
-        if !descriptor.queued.get() {
-            self.enqueue(slots.block);
-        }
-        // Without stacks, one slot going back and forth would format a block each time.
-        let is_last_resort =
-            || CRYPTO && self.open_block(slots.class).is_some_and(|open| open.block.id == slots.block.id);
-        if taken == 0 && !is_last_resort() { self.retire(slots) } else { self.relist(slots) }
-    }
-
     /// Moves a block to the list that suits its fullness.
     #[inline(always)]
     fn relist(&self, slots: &Slots) {
         let descriptor = slots.block.descriptor;
         let (total, taken, old) = (slots.shape.slots(), descriptor.taken.get() as usize, descriptor.state());
-        // A crypto block keeps some slots free, so that there is always a choice.
-        let reserve = if CRYPTO { total / if old == State::Full { 8 } else { 16 } } else { 0 };
         let state = match taken {
-            _ if taken + reserve >= total => State::Full,
-            _ if taken * 4 >= total * 3 => State::Dense,
-            _ if taken * 4 >= total => State::Half,
+            _ if taken
+                >= if old == State::Full { State::Full.floor(total) } else { State::ceiling(total) } =>
+            {
+                State::Full
+            }
+            _ if taken >= State::Dense.floor(total) => State::Dense,
+            _ if taken >= State::Half.floor(total) => State::Half,
             _ => State::Sparse,
         };
         if state != old {
@@ -176,6 +145,10 @@ impl Blocks {
 
     pub fn link(&self, block: Block, state: State) {
         block.descriptor.set_state(state);
+        block
+            .descriptor
+            .list_floor
+            .set(state.floor(block.descriptor.class().shape(block.id.heap()).slots()) as u32);
         let Some(list) = self.list(block, state) else {
             return self.classes[block.descriptor.class().index()].last_filled.set(Some(block.id));
         };

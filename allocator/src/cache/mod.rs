@@ -57,16 +57,21 @@ impl Cache {
         unsafe { self.stack(class).pop() }
     }
 
+    /// The class of the slot at `address`, if the windows show it.
+    #[inline(always)]
+    pub fn class_of(&self, address: usize) -> Option<SizeClass> {
+        if CRYPTO {
+            return None;
+        }
+        // SAFETY: all windows are of the class map's arena.
+        unsafe { self.windows[address::heap_of(address)].class_of_slot(self.class_map.get(), address) }
+    }
+
     /// Frees a slot, if the fast path can.
     #[inline(always)]
     pub fn push(&self, address: usize) -> bool {
-        let window = &self.windows[address::heap_of(address)];
-        // SAFETY: all windows are of the class map's arena. Only a thread's own cache, whose stacks are
-        // placed, has windows that are not empty.
-        unsafe {
-            let class = if CRYPTO { None } else { window.class_of_slot(self.class_map.get(), address) };
-            class.is_some_and(|class| self.stack(class).push(address, CHECKS))
-        }
+        // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
+        self.class_of(address).is_some_and(|class| unsafe { self.stack(class).push(address, CHECKS) })
     }
 
     #[inline(always)]
@@ -91,7 +96,9 @@ impl Cache {
 /// A stack starts small, so that a thread with few allocations costs little, and grows by this factor.
 const GROWTH: usize = 8;
 const FIRST_CAPACITY: usize = 8;
-pub const MAX_CAPACITY: usize = 512;
+pub const MAX_CAPACITY: usize = 2048;
+/// A larger refill would only take slots that may never be needed.
+const MAX_REFILL: usize = 256;
 
 const fn max_capacity(slot_size: usize) -> usize {
     match STACK_BYTES / slot_size {
@@ -228,7 +235,7 @@ impl ThreadCache {
             if wanted * 2 > self.capacity(class) {
                 self.enlarge(class);
             }
-            let wanted = wanted.min(self.capacity(class) / 2);
+            let wanted = wanted.min(self.capacity(class) / 2).min(MAX_REFILL);
             batch.set(2 * wanted as u16);
             self.home().serve(|locked| {
                 locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;

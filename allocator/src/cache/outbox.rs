@@ -40,10 +40,12 @@ impl ThreadCache {
         let entries = self.outbox.entries();
         for (at, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
             let Some(owner) = arena::owner_of(entry) else { continue };
-            match owner.lock_with(Patience::Skip) {
+            let is_done = match owner.lock_with(Patience::Skip) {
                 Some(locked) => locked.release(&entries[at..]),
-                None if self.post(owner, &entries[at..]) => {}
-                None => owner.lock().release(&entries[at..]),
+                None => !self.post(owner, &entries[at..]) && owner.lock().release(&entries[at..]),
+            };
+            if is_done {
+                break;
             }
         }
         self.outbox.clear();
