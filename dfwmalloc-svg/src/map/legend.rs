@@ -1,0 +1,119 @@
+//! The map's level, scale and colours, in words.
+
+use svg::Node;
+use svg::node::element::{Group, Path};
+
+use super::cells::Painter;
+use super::layout::Layout;
+use super::scale::Level;
+use crate::arguments::Order;
+use crate::canvas::{Canvas, NOTE, Rect, rounded, swatch};
+use crate::palette::{ACCENT, BACKGROUND, MUTED, Paint, TEXT};
+use crate::wording::round_size;
+
+/// A sign on a tile.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mark {
+    Crypto,
+    Collapsed,
+    Address,
+}
+
+impl Mark {
+    pub fn draw(self, rect: Rect) -> Box<dyn Node> {
+        let Rect { x, y, width, height } = rect;
+        match self {
+            Self::Crypto => {
+                let side = (height / 4.0).round().clamp(3.0, 14.0).min(width);
+                let corner = format!("M{} {y}h-{side}l{side} {side}z", rect.right());
+                let corner = Path::new().set("class", "crypto").set("d", corner).set("fill", ACCENT);
+                if side > 6.0 { corner.set("stroke", BACKGROUND) } else { corner }.into()
+            }
+            Self::Collapsed => {
+                let (reach, lean) = (rounded((height / 3.0).min(9.0)), rounded((width / 8.0).min(2.5)));
+                let (x, y) = (rounded(x + width / 2.0 - 2.0 * lean), rounded(y + height / 2.0 + reach));
+                let slash = format!("l{} -{}", 2.0 * lean, 2.0 * reach);
+                let slashes = Path::new().set("d", format!("M{x} {y}{slash}m0 {}{slash}", 2.0 * reach));
+                let back = rect.filled(Paint::Absent.colour());
+                Group::new().set("class", "collapsed").add(back).add(slashes.set("stroke", MUTED)).into()
+            }
+            Self::Address => {
+                rect.filled("none").set("class", "address").set("stroke", TEXT).set("stroke-width", 2).into()
+            }
+        }
+    }
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::Crypto => "crypto block: slots in random order",
+            Self::Collapsed => "not resident, collapsed",
+            Self::Address => "the address",
+        }
+    }
+}
+
+enum Key {
+    Paint(Paint),
+    Mark(Mark),
+}
+
+pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Painter, order: Order) {
+    canvas.paragraph(&explanation(layout, level, order), NOTE);
+    canvas.y += 6.0;
+    let always: &[Paint] = match level {
+        Level::Slots => {
+            &[Paint::Used, Paint::Freed, Paint::NeverUsed, Paint::Management, Paint::Unused, Paint::Absent]
+        }
+        _ => &[Paint::Used, Paint::Pinned, Paint::Releasable, Paint::Management, Paint::Absent],
+    };
+    let paints =
+        Paint::ALL.into_iter().filter(|paint| always.contains(paint) || painter.paints.contains(paint));
+    let paints = paints.map(|paint| (Key::Paint(paint), paint.label().to_owned()));
+    let marks = painter.marks.iter().map(|&mark| (Key::Mark(mark), mark.label().to_owned()));
+    canvas.legend(&Vec::from_iter(paints.chain(marks)), |key, rect| match key {
+        Key::Paint(paint) => swatch(paint, rect),
+        // A corner takes a quarter of its tile's height.
+        Key::Mark(Mark::Crypto) => Mark::Crypto.draw(Rect { height: rect.height * 4.0, ..rect }),
+        Key::Mark(mark) => mark.draw(rect),
+    });
+}
+
+fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> String {
+    let scale = layout.scale;
+    let cells = match level {
+        Level::Slots => "A tile is a control block and a cell is a slot.".into(),
+        Level::Pages => {
+            format!(
+                "A tile is a control block and a cell is a {} page, filled by share of bytes.",
+                round_size(scale.page_size)
+            )
+        }
+        Level::Blocks => "A tile is a control block, filled by share of bytes.".into(),
+        Level::Groups => {
+            "A tile is a group of blocks, filled by share of bytes; a sparse block always shows.".into()
+        }
+    };
+    let size = match level {
+        Level::Slots => "each heap names the size of its tiles".into(),
+        _ => {
+            // The square is of a power of four pages, as control blocks are.
+            let (mut side, mut bytes) = (scale.side, scale.page_size);
+            while level != Level::Pages && side < 10.0 && bytes < 1 << 60 {
+                (side, bytes) = (side * 2.0, bytes * 4);
+            }
+            format!("{0} × {0} px is {1}", rounded(side), round_size(bytes))
+        }
+    };
+    let has_regular = layout.strips().any(|strip| strip.strip.block_size.is_none());
+    let notes = [
+        (level == Level::Slots && has_regular, " Regular allocations show their pages."),
+        (
+            level != Level::Groups && layout.strips().any(|strip| strip.group > 1),
+            " Small blocks are grouped.",
+        ),
+        (level != Level::Slots && !scale.may_group(), " The smallest tiles may be enlarged."),
+        (order == Order::Waste, " Most waste first."),
+    ];
+    let notes: String = notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note).collect();
+    format!("Detail: {}. {cells} Scale: {size}.{notes}", level.name())
+}

@@ -1,0 +1,127 @@
+//! The scales that a map can have, from the finest to the coarsest.
+
+use super::sections::{Section, Strip};
+use crate::arguments::Detail;
+
+/// The sides of a slot's and of a page's cell, in pixels.
+const SLOT_SIDES: [f64; 7] = [16.0, 13.0, 10.0, 8.0, 6.0, 4.0, 3.0];
+const PAGE_SIDES: [f64; 14] = [64.0, 48.0, 40.0, 32.0, 24.0, 20.0, 16.0, 12.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0];
+/// The area that regular allocations may take beside slots, in square pixels.
+const REGULAR_AREA: f64 = 150_000.0;
+
+/// What one cell stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Slots,
+    Pages,
+    Blocks,
+    Groups,
+}
+
+impl Level {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Slots => "slots",
+            Self::Pages => "pages",
+            Self::Blocks => "blocks",
+            Self::Groups => "groups",
+        }
+    }
+}
+
+/// How large things are drawn.
+#[derive(Clone, Copy, Debug)]
+pub struct Scale {
+    pub level: Level,
+    /// Pixels along the side of the smallest slot at the level of slots, and else of a page.
+    pub side: f64,
+    pub page_size: u64,
+    /// The level was asked for, so the byte budget does not apply.
+    pub is_forced: bool,
+}
+
+/// The scales to try, in order.
+pub fn candidates(detail: Detail, page_size: u64) -> impl Iterator<Item = Scale> {
+    let shrinking = |from: f64| {
+        (0..120).map(move |step| from * [1.0, 0.875, 0.75, 0.625][step % 4] / f64::from(1 << (step / 4)))
+    };
+    let (slots, pages) =
+        (SLOT_SIDES.map(|side| (Level::Slots, side)), PAGE_SIDES.map(|side| (Level::Pages, side)));
+    let sides: Vec<_> = match detail {
+        Detail::Auto => {
+            slots.into_iter().chain(pages).chain(shrinking(2.0).map(|side| (Level::Blocks, side))).collect()
+        }
+        Detail::Slots => slots.into_iter().chain([(Level::Slots, 2.0)]).collect(),
+        Detail::Pages => pages.into_iter().chain([(Level::Pages, 2.0)]).collect(),
+        Detail::Blocks => shrinking(8.0).map(|side| (Level::Blocks, side)).collect(),
+        Detail::Groups => shrinking(8.0).map(|side| (Level::Groups, side)).collect(),
+    };
+    sides.into_iter().map(move |(level, side)| Scale {
+        level,
+        side,
+        page_size,
+        is_forced: detail != Detail::Auto,
+    })
+}
+
+impl Scale {
+    /// Large cells are only for maps that stay short; a map may grow taller to keep its level.
+    pub fn comfortable_height(&self) -> f64 {
+        match self.level {
+            Level::Slots if self.side > 6.0 => 640.0,
+            Level::Slots => 1300.0,
+            Level::Pages if self.side > 5.0 => 900.0,
+            Level::Pages => 1300.0,
+            Level::Blocks | Level::Groups => 900.0,
+        }
+    }
+
+    /// Square pixels for a byte of a strip. Only at the level of slots does it differ between strips.
+    pub fn density(&self, strip: &Strip<'_>) -> f64 {
+        let of_pages = |side: f64| side * side / self.page_size as f64;
+        match (self.level, strip.block_size) {
+            (Level::Slots, Some(size)) => {
+                let least = 6.0 * self.side * (size as f64 / 1024.0).sqrt().sqrt().sqrt();
+                let side = least.max((strip.most_slots as f64).sqrt().ceil() * self.side);
+                side * side / size as f64
+            }
+            (Level::Slots, None) => {
+                of_pages(self.side.max(8.0)).min(REGULAR_AREA / strip.drawn_bytes.max(1) as f64)
+            }
+            _ => of_pages(self.side),
+        }
+    }
+
+    /// The side of the smallest tile. Blocks that would be smaller are grouped, or else drawn at this size.
+    pub fn least_side(&self) -> f64 {
+        match (self.level, self.is_forced) {
+            (Level::Slots | Level::Pages, _) | (Level::Blocks, true) => 5.0,
+            (Level::Blocks, false) => 10.0,
+            (Level::Groups, _) => 24.0,
+        }
+    }
+
+    pub fn may_group(&self) -> bool {
+        self.level == Level::Groups || (self.level != Level::Slots && !self.is_forced)
+    }
+
+    /// The number of cells, roughly.
+    pub fn cells(&self, sections: &[Section<'_>]) -> u64 {
+        let cells = |strip: &Strip<'_>| match self.level {
+            Level::Slots => strip.drawn_slots,
+            Level::Pages => strip.drawn_bytes / self.page_size,
+            Level::Blocks | Level::Groups => 0,
+        };
+        sections.iter().flat_map(|section| &section.strips).map(cells).sum()
+    }
+
+    /// The area of the tiles alone: a quick way to rule a scale out.
+    pub fn least_area(&self, sections: &[Section<'_>]) -> f64 {
+        let area = |strip: &Strip<'_>| {
+            let least =
+                if self.may_group() { 0.0 } else { strip.drawn_rows as f64 * self.least_side().powi(2) };
+            least.max(strip.drawn_bytes as f64 * self.density(strip))
+        };
+        sections.iter().flat_map(|section| &section.strips).map(area).sum()
+    }
+}

@@ -1,0 +1,45 @@
+//! What a tile says when the pointer rests on it.
+
+use dfwmalloc_analysis::Class;
+use dfwmalloc_protocol::display::{Bytes, Count};
+use dfwmalloc_protocol::dump::{Packing, Row};
+
+use super::tiles::{Kind, Tile};
+use crate::wording::{counted, round_size, waste_of};
+
+pub fn of(tile: &Tile<'_>) -> Vec<String> {
+    let (row, usage) = (tile.rows[0].row, tile.usage());
+    let start = tile.rows.iter().map(|view| view.row.address).min().unwrap_or(0);
+    let end = tile.rows.iter().map(|view| view.row.end()).max().unwrap_or(0);
+    let is_one_arena = tile.rows.iter().all(|view| view.row.arena == row.arena);
+    let arena = if is_one_arena { format!("arena {}", row.arena) } else { "several arenas".into() };
+    let blocks = counted(tile.rows.len() as u64, "block");
+    let range = || format!("{blocks} in {start:#x}-{end:#x}, {arena}");
+    match tile.kind {
+        _ if tile.rows.len() == 1 => {
+            vec![format!("{start:#x}, {arena}, heap {}", row.heap), contents(row), waste_of(&usage)]
+        }
+        Kind::Gap => vec![range(), format!("{}, empty and not resident", Bytes(usage.size))],
+        _ => {
+            let worst = tile.rows.iter().rev().max_by_key(|view| view.usage.waste()).unwrap_or(&tile.rows[0]);
+            let most = format!("most at {:#x} ({})", worst.row.address, Class::of(worst.row));
+            [range(), waste_of(&usage)].into_iter().chain((usage.waste() > 0).then_some(most)).collect()
+        }
+    }
+}
+
+fn contents(row: &Row) -> String {
+    let size = round_size(row.size);
+    match Class::of(row) {
+        Class::Regular if row.used > 0 => format!("regular allocation of {size}"),
+        Class::Regular => format!("free gap of {size}"),
+        Class::Unused => format!("unused block of {size}"),
+        class => format!(
+            "{size} {} of {} × {class}: {} used, {} freed",
+            if row.packing == Packing::Crypto { "crypto block" } else { "block" },
+            Count(row.total),
+            Count(row.used),
+            Count(row.freed),
+        ),
+    }
+}

@@ -1,0 +1,93 @@
+//! The ledger over time, as stacked areas.
+
+use dfwmalloc_protocol::display::Bytes;
+use svg::node::element::Polygon;
+
+use crate::canvas::{BODY, Canvas, Rect, SMALL, label_around, label_before, rounded, swatch, with_tooltip};
+use crate::history::History;
+use crate::palette::{ACCENT, BACKGROUND, RULE, ledger_parts};
+use crate::text::Font;
+use crate::wording::round_size;
+
+/// Beyond this many dumps, only some have a line and a tooltip of their own.
+const MARKED_DUMPS: usize = 100;
+
+pub fn draw(canvas: &mut Canvas, history: &History) {
+    canvas.heading("Resident memory over time");
+    canvas.paragraph(&history.verdict(), BODY);
+    history.caveats().iter().for_each(|caveat| canvas.paragraph(caveat, Font::new(12.0, ACCENT)));
+    let plot = Rect::new(60.0, canvas.y + 16.0, canvas.width - 84.0, 200.0);
+    let seconds = history.seconds();
+    let places =
+        seconds.clone().unwrap_or_else(|| (0..history.moments.len()).map(|index| index as f64).collect());
+    let xs: Vec<_> =
+        places.iter().map(|place| plot.x + plot.width * place / places[places.len() - 1]).collect();
+    let top = byte_axis(canvas, history, plot);
+    areas(canvas, history, &xs, |bytes| plot.bottom() - plot.height * bytes as f64 / top as f64);
+    marks(canvas, history, &xs, plot);
+    let mut free_from = f64::MIN;
+    for (index, &x) in xs.iter().enumerate() {
+        let text = seconds.as_ref().map_or(format!("#{}", index + 1), |seconds| elapsed(seconds[index]));
+        let half = SMALL.width(&text) / 2.0;
+        // The last dump always has its label, so the others leave room for it.
+        if index + 1 == xs.len() || (x - half >= free_from && x + half + 50.0 <= plot.right()) {
+            canvas.add(label_around(&text, x.min(canvas.width - half), plot.bottom() + 17.0, SMALL));
+            free_from = x + half + 24.0;
+        }
+    }
+    canvas.y = plot.bottom() + 28.0;
+    let parts = ledger_parts(&history.moments[0].ledger);
+    canvas.legend(&parts.map(|(paint, _)| (paint, paint.label().to_owned())), swatch);
+}
+
+/// Draws the grid, and returns the bytes at its top.
+fn byte_axis(canvas: &mut Canvas, history: &History, plot: Rect) -> u64 {
+    let peak = history.moments.iter().map(|moment| moment.ledger.total()).max().unwrap_or(0).max(1);
+    let step = peak.div_ceil(6).next_power_of_two();
+    let steps = peak.div_ceil(step);
+    for line in 0..=steps {
+        let y = (plot.bottom() - plot.height * line as f64 / steps as f64).round();
+        canvas.add(Rect::new(plot.x, y, plot.width, 1.0).filled(RULE));
+        canvas.add(label_before(&round_size(line * step), plot.x - 8.0, y + 4.0, SMALL));
+    }
+    steps * step
+}
+
+/// Each area reaches down to the axis and the lower ones cover it, so that no seam shows between them.
+fn areas(canvas: &mut Canvas, history: &History, xs: &[f64], y_of: impl Fn(u64) -> f64) {
+    let parts: Vec<_> = history.moments.iter().map(|moment| ledger_parts(&moment.ledger)).collect();
+    for layer in (0..parts[0].len()).rev() {
+        let tops = parts.iter().map(|parts| parts[..=layer].iter().map(|part| part.1).sum());
+        let outline = xs.iter().copied().zip(tops).chain([(xs[xs.len() - 1], 0), (xs[0], 0)]);
+        let points: Vec<_> =
+            outline.map(|(x, bytes)| format!("{},{}", rounded(x), rounded(y_of(bytes)))).collect();
+        canvas.add(Polygon::new().set("points", points.join(" ")).set("fill", parts[0][layer].0.colour()));
+    }
+}
+
+/// A faint line for each dump, with its ledger as the tooltip.
+fn marks(canvas: &mut Canvas, history: &History, xs: &[f64], plot: Rect) {
+    let stride = xs.len().div_ceil(MARKED_DUMPS);
+    for (index, (moment, x)) in history.moments.iter().zip(xs).enumerate().step_by(stride) {
+        let mut lines = vec![format!("dump {} {}", index + 1, moment.time.as_deref().unwrap_or_default())];
+        lines.extend(
+            ledger_parts(&moment.ledger).map(|(paint, bytes)| format!("{} {}", paint.label(), Bytes(bytes))),
+        );
+        let line =
+            Rect::new(x.round(), plot.y, 1.0, plot.height).filled(BACKGROUND).set("fill-opacity", "0.3");
+        canvas.add(
+            with_tooltip(&lines)
+                .add(line.set("stroke", "#000").set("stroke-opacity", 0).set("stroke-width", 9)),
+        );
+    }
+}
+
+fn elapsed(seconds: f64) -> String {
+    let (value, unit) = match seconds {
+        ..180.0 => (seconds, "s"),
+        ..10_800.0 => (seconds / 60.0, "min"),
+        ..259_200.0 => (seconds / 3600.0, "h"),
+        _ => (seconds / 86_400.0, "d"),
+    };
+    format!("{} {unit}", rounded(value))
+}
