@@ -165,7 +165,7 @@ pub fn locate(address: usize) -> Place {
     }
     let window = &arena.blocks.windows[heap];
     // SAFETY: the window is of the address's arena.
-    if let Some(class) = unsafe { window.class_of_slot(class_map::origin_for(address), address) } {
+    if let Some(class) = unsafe { window.snapshot().class_of_slot(class_map::origin_for(address), address) } {
         return Place::Slot(arena, class);
     }
     window.find(address).inspect(|descriptor| descriptor.reject(address));

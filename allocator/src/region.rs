@@ -27,7 +27,8 @@ pub struct Region {
     pub size: Field<usize>,
     /// The table is never unmapped, so it can be read without a lock.
     pub table_size: Field<usize>,
-    /// Where the latest run of huge pages ends.
+    /// The latest run of huge pages.
+    huge_start: Field<usize>,
     huge_end: Field<usize>,
     huge_runs: Field<u32>,
     /// Someone else's mapping, or the end of the range, stops growth.
@@ -88,10 +89,17 @@ impl Region {
     /// Asks for huge pages in a mapped range that is about to be filled.
     pub fn want_huge_pages(&self, offsets: Range<usize>) {
         let runs = self.huge_runs.get()
-            + u32::from(self.huge_runs.get() == 0 || offsets.start > self.huge_end.get());
+            + u32::from(
+                self.huge_runs.get() == 0
+                    || !(self.huge_start.get()..=self.huge_end.get()).contains(&offsets.start),
+            );
         if runs <= MAX_HUGE_RUNS && !self.has_holes.get() && settings::huge_pages_allowed() {
+            if runs > self.huge_runs.get() {
+                self.huge_start.set(offsets.start);
+                self.huge_end.set(0);
+            }
             self.huge_runs.set(runs);
-            self.huge_end.set(offsets.end);
+            self.huge_end.update(|end| end.max(offsets.end));
             os::advise_huge_pages(self.addresses(offsets), true);
         }
     }

@@ -123,7 +123,11 @@ impl SizeClass {
     pub fn heap_for(self, held: usize) -> usize {
         let first = self.first_heap();
         let suits = |&heap: &usize| {
-            block_size(heap) <= held && !(CRYPTO && self.shape(heap).slots() > MAX_CRYPTO_SLOTS)
+            // On huge pages, all of a class's newest block is resident at once. So the largest blocks wait
+            // for more demand, unless those before them have much padding.
+            let packs_well = self.shape(heap - 1).first_slot as usize <= block_size(heap - 1) / 32;
+            let demand = block_size(heap) * if heap == BLOCK_HEAPS - 1 && packs_well { 4 } else { 1 };
+            demand <= held && !(CRYPTO && self.shape(heap).slots() > MAX_CRYPTO_SLOTS)
         };
         (first + 1..BLOCK_HEAPS).take_while(suits).last().unwrap_or(first)
     }

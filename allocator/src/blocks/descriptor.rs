@@ -210,24 +210,57 @@ impl Window {
         self.index_of(address).map(|index| unsafe { descriptor_at(self.start.get(), index) })
     }
 
+    /// What the window shows now.
+    #[inline(always)]
+    pub fn snapshot(&self) -> View {
+        let size = self.size.get();
+        View {
+            start: self.start.get(),
+            size,
+            block_mask: self.block_mask.get(),
+            multipliers: self.multipliers.get(),
+        }
+    }
+
+    /// The same without atomic loads, which the compiler would not fold into the instructions that use them.
+    ///
+    /// # Safety
+    /// Nothing writes to the window while the result lives.
+    #[inline(always)]
+    pub unsafe fn view(&self) -> &View {
+        // SAFETY: the two types have the same layout, and the caller's promise.
+        unsafe { &*core::ptr::from_ref(self).cast() }
+    }
+}
+
+/// The contents of a [`Window`].
+#[repr(C)]
+pub struct View {
+    start: usize,
+    size: usize,
+    block_mask: usize,
+    multipliers: Option<&'static Multipliers>,
+}
+
+const _: () = assert!(size_of::<View>() == size_of::<Window>());
+
+impl View {
     /// The class of the slot that starts at `address`, if the window covers one.
     ///
     /// # Safety
     /// `origin` is that of the class map of the window's arena.
     #[inline(always)]
     pub unsafe fn class_of_slot(&self, origin: usize, address: usize) -> Option<SizeClass> {
-        if !self.covers(address) {
+        if address.wrapping_sub(self.start) >= self.size {
             return None;
         }
         // SAFETY: a window that covers anything has its multipliers and its class map. `NO_CLASS` fails either test.
         unsafe {
             let index = class_map::read(origin, address);
             let is_slot = match CHECKS {
-                true => slot_test::passes(
-                    address,
-                    self.block_mask.get(),
-                    self.multipliers.get().unwrap_unchecked()[index],
-                ),
+                true => {
+                    slot_test::passes(address, self.block_mask, self.multipliers.unwrap_unchecked()[index])
+                }
                 false => index != NO_CLASS as usize,
             };
             is_slot.then(|| SizeClass::from_index(index))

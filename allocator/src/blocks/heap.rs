@@ -5,7 +5,7 @@ use core::ops::Range;
 use super::block::Block;
 use super::class_map::ClassMap;
 use super::descriptor::{BlockId, BlockLink, Descriptor, State, Window, descriptor_at};
-use crate::address::{block_bits, block_size};
+use crate::address::{BLOCK_HEAPS, block_bits, block_size};
 use crate::config::HUGE_PAGES_FROM;
 use crate::field::Field;
 use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
@@ -105,9 +105,11 @@ impl BlockHeap<'_> {
     pub fn consider_huge_page(&self, block: Block, is_dense: impl FnOnce() -> bool) {
         let blocks = block.id.index()..block.id.index() + HUGE_PAGE_SIZE / block.size();
         let offsets = self.offsets(blocks.clone());
+        // Each heap on huge pages wastes half of one, so those of smaller blocks wait longer.
+        let large = HUGE_PAGES_FROM * if self.index == BLOCK_HEAPS - 1 { 1 } else { 4 };
         let is_untouched = |index| self.block(index).touched() == [0; 4];
         if block.address.is_multiple_of(HUGE_PAGE_SIZE)
-            && self.state.in_use.get() as usize * block.size() > HUGE_PAGES_FROM
+            && self.state.in_use.get() as usize * block.size() > large
             && offsets.end <= self.state.region.size.get()
             && (blocks.start..blocks.end.min(self.window.blocks())).all(is_untouched)
             && is_dense()

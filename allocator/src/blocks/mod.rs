@@ -16,7 +16,7 @@ use heap::{BlockHeap, HeapState};
 
 use crate::address::{self, BLOCK_HEAPS, HEAP_COUNT};
 use crate::cache::stack::Entry;
-use crate::config::CRYPTO;
+
 use crate::field::Field;
 
 use crate::os::{MapError, PAGE_SIZE};
@@ -183,9 +183,7 @@ impl Blocks {
         // Programs write to small slots. Large ones may be buffers that stay mostly untouched.
         let was_touched = |id| is_densely_touched(self.block(id).range());
         let is_dense = || class.size() <= PAGE_SIZE || state.last_filled.get().is_some_and(was_touched);
-        if heap == BLOCK_HEAPS - 1 || CRYPTO {
-            self.heap(heap).consider_huge_page(block, is_dense);
-        }
+        self.heap(heap).consider_huge_page(block, is_dense);
 
         let descriptor = block.descriptor;
         descriptor.high_water.set(0);

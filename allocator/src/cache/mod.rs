@@ -63,8 +63,8 @@ impl Cache {
         if CRYPTO {
             return None;
         }
-        // SAFETY: all windows are of the class map's arena.
-        unsafe { self.windows[address::heap_of(address)].class_of_slot(self.class_map.get(), address) }
+        // SAFETY: only the owner writes to the windows, and all are of the class map's arena.
+        unsafe { self.windows[address::heap_of(address)].view().class_of_slot(self.class_map.get(), address) }
     }
 
     /// Frees a slot, if the fast path can.

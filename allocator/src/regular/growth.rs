@@ -55,6 +55,16 @@ impl Regular {
         Ok(())
     }
 
+    /// Asks again for the huge pages inside an allocation whose pages had been given back.
+    #[cold]
+    pub(super) fn restore_huge_pages(&self, pages: Range<usize>) {
+        let inside = (pages.start * PAGE_SIZE).next_multiple_of(HUGE_PAGE_SIZE)
+            ..pages.end * PAGE_SIZE / HUGE_PAGE_SIZE * HUGE_PAGE_SIZE;
+        if self.density.is_dense.get() && !inside.is_empty() {
+            self.region.want_huge_pages(inside);
+        }
+    }
+
     fn judge_density(&self, size: usize) -> bool {
         let used_end = self.gap_before(self.end.get()).start * PAGE_SIZE;
         let small_pages_from =

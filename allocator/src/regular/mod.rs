@@ -18,7 +18,7 @@ use table::{Kind, Table};
 use crate::bits;
 use crate::field::Field;
 use crate::log;
-use crate::os::{MapError, PAGE_SIZE};
+use crate::os::{HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
 use crate::reclaim::Usage;
 use crate::region::Region;
 
@@ -194,6 +194,9 @@ impl Regular {
         self.usage.used.add(pages.len() * PAGE_SIZE);
         if fresh != 0 {
             let never_used = pages.end.saturating_sub(self.high_water.get()).min(fresh);
+            if fresh - never_used >= HUGE_PAGE_SIZE / PAGE_SIZE {
+                self.restore_huge_pages(pages.clone());
+            }
             self.high_water.update(|mark| mark.max(pages.end));
             self.usage.note_growth(never_used * PAGE_SIZE, false);
             self.usage.note_growth((fresh - never_used) * PAGE_SIZE, true);
