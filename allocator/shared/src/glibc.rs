@@ -1,8 +1,8 @@
-//! Pointers from glibc's own allocator, which `__libc_malloc` and `RTLD_DEEPBIND` libraries still use.
+//! Pointers from glibc's own allocator, which `__libc_malloc` still leads to.
 
 use core::ffi::CStr;
 use core::mem::transmute;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use dfwmalloc::raw::{self, Foreign, PAGE_SIZE};
 
@@ -18,24 +18,39 @@ struct Function {
 
 static FREE: Function = Function { name: c"__libc_free", address: AtomicUsize::new(0) };
 static USABLE_SIZE: Function = Function { name: c"malloc_usable_size", address: AtomicUsize::new(0) };
+static IS_IN_USE: AtomicBool = AtomicBool::new(false);
+
+/// Must run before `dlopen` redirects libc's names.
+pub fn find_functions() {
+    USABLE_SIZE.address();
+}
 
 impl Function {
+    /// Zero if there is none. The first answer stays, because a later lookup may find our own function.
+    fn address(&self) -> usize {
+        if self.address.load(Relaxed) == 0 {
+            let found = symbols::find_in_libc(self.name).unwrap_or(0);
+            let _ = self.address.compare_exchange(0, found, Relaxed, Relaxed);
+        }
+        self.address.load(Relaxed)
+    }
+
     /// The function's address. Stops the program if `pointer` plainly is not glibc's.
     fn for_pointer(&self, pointer: *mut u8) -> usize {
-        if self.address.load(Relaxed) == 0 && has_allocated() {
-            self.address.store(symbols::find_elsewhere(self.name).unwrap_or(0), Relaxed);
+        if !IS_IN_USE.load(Relaxed) && has_allocated() {
+            IS_IN_USE.store(true, Relaxed);
         }
         let header_page = (pointer as usize).wrapping_sub(8) / PAGE_SIZE * PAGE_SIZE;
         let is_unmapped = raw::residency(header_page, &mut [0]) == Err(libc::ENOMEM);
-        match self.address.load(Relaxed) {
-            address if address != 0 && !is_unmapped => address,
+        match self.address() {
+            address if address != 0 && IS_IN_USE.load(Relaxed) && !is_unmapped => address,
             _ => raw::not_allocated(pointer as usize),
         }
     }
 }
 
 fn has_allocated() -> bool {
-    symbols::find_elsewhere(c"__libc_mallinfo").is_some_and(|address| {
+    symbols::find_in_libc(c"__libc_mallinfo").is_some_and(|address| {
         // SAFETY: that is the function's type.
         let figures = unsafe { transmute::<usize, extern "C" fn() -> libc::mallinfo>(address)() };
         figures.arena != 0 || figures.hblks != 0

@@ -7,6 +7,7 @@
 extern crate std;
 
 mod cxx;
+mod dlopen;
 mod glibc;
 mod info;
 mod malloc;

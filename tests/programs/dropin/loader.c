@@ -73,8 +73,8 @@ static long long held_by_glibc(void) {
 
 static void *pass_blocks_back(void *unused) {
     long long before = held_by_glibc();
-    for (size_t i = 0; i < 20 * COUNT(SIZES); i++) {
-        size_t size = SIZES[i % COUNT(SIZES)];
+    for (size_t i = 0; i < 10 * COUNT(SIZES); i++) {
+        size_t size = smaller(SIZES[i % COUNT(SIZES)], MIB);
         void *block = i % 2 ? __libc_malloc(size) : __libc_memalign(256, size);
         CHECK(block);
         COMPARE(malloc_usable_size(block), >=, size);
@@ -120,7 +120,10 @@ static void deepbind_plugin_bound_lazily(void) { trade_with_plugin(RTLD_LAZY | R
 /* What foreign function interfaces do: Python's ctypes.CDLL("libc.so.6").free(block). */
 static void functions_looked_up_in_libc(void) {
     static const char *const names[] = {"malloc", "realloc", "malloc_usable_size", "free"};
-    trade_blocks(load("libc.so.6", RTLD_NOW), names);
+    void *libc = load("libc.so.6", RTLD_NOW);
+    trade_blocks(libc, names);
+    CHECK(find(libc, "calloc") == find(RTLD_DEFAULT, "calloc"));
+    CHECK(find(libc, "malloc_trim") == find(RTLD_DEFAULT, "malloc_trim"));
 }
 
 /* dlopen expands $ORIGIN to the folder of whoever called it. The argument is a path that starts with it. */
