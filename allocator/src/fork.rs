@@ -7,7 +7,7 @@ use crate::cache::threads::{self, THREADS};
 use crate::field::Field;
 use crate::huge::HUGE;
 use crate::lock::Lock;
-use crate::os::tls;
+use crate::os::{self, tls};
 use crate::reclaim::{PASS_LOCK, background};
 use crate::region::UnmapBlocker;
 
@@ -42,6 +42,10 @@ pub fn register_handlers() {
 }
 
 extern "C" fn prepare() {
+    // A lone thread may fork in a signal handler that interrupted a call; both processes then finish that call.
+    if os::is_single_threaded() {
+        return;
+    }
     // SAFETY: the lock is recursive, and both other handlers release it.
     unsafe { _IO_list_lock() };
     for_each_lock(|lock| forget(lock.lock()));
@@ -60,9 +64,11 @@ fn unlock_all() {
 }
 
 extern "C" fn in_parent() {
-    unlock_all();
-    // SAFETY: `prepare` took it.
-    unsafe { _IO_list_unlock() };
+    if is_forking_thread() {
+        unlock_all();
+        // SAFETY: `prepare` took it.
+        unsafe { _IO_list_unlock() };
+    }
 }
 
 extern "C" fn in_child() {
@@ -70,9 +76,11 @@ extern "C" fn in_child() {
     UnmapBlocker::reset_after_fork();
     #[cfg(feature = "crypto")]
     registry::all().for_each(|arena| arena.blocks.generator.forget_key());
-    unlock_all();
-    // SAFETY: this is the only thread, and it is not inside stdio.
-    unsafe { _IO_list_resetlock() };
+    if is_forking_thread() {
+        unlock_all();
+        // SAFETY: this is the only thread, and it is not inside stdio.
+        unsafe { _IO_list_resetlock() };
+    }
     background::start();
 }
 

@@ -2,6 +2,7 @@
 
 use core::fmt::{self, Write};
 
+use crate::field::Field;
 use crate::os;
 
 /// A line under construction. What does not fit is dropped.
@@ -32,9 +33,17 @@ pub fn message(text: fmt::Arguments) {
     write(&line.bytes[..=line.length]);
 }
 
+static STOPPING_THREAD: Field<usize> = Field::zero();
+
+/// Whether this thread has called [`stop`], maybe under a lock that it will never release.
+pub fn is_stopping_thread() -> bool {
+    STOPPING_THREAD.get() == os::tls::thread_pointer()
+}
+
 /// Writes one line and aborts.
 #[cold]
 pub fn stop(text: fmt::Arguments) -> ! {
+    STOPPING_THREAD.set(os::tls::thread_pointer());
     message(text);
     // SAFETY: `abort` has no preconditions.
     unsafe { libc::abort() }

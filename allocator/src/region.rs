@@ -137,7 +137,10 @@ impl Region {
         // SAFETY: the caller's promise.
         let unmapped = unsafe { os::unmap(self.addresses(offsets.clone())) };
         match unmapped {
-            true if offsets.end == self.size.get() => self.size.set(offsets.start),
+            true if offsets.end == self.size.get() => {
+                self.size.set(offsets.start);
+                self.blocked.set(false);
+            }
             true => self.has_holes.set(true),
             false => {}
         }
@@ -180,6 +183,7 @@ pub fn is_densely_touched(addresses: Range<usize>) -> bool {
     let count = (addresses.len() / PAGE_SIZE).min(buffer.len());
     let pages = &mut buffer[..count];
     count > 0
+        && settings::huge_pages_allowed()
         && os::residency(addresses.end - count * PAGE_SIZE, pages).is_ok()
         && 4 * pages.iter().filter(|&&page| page & 1 != 0).count() >= 3 * count
 }

@@ -4,11 +4,16 @@ pub use core::hint::spin_loop;
 pub use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use core::sync::atomic::{Ordering, compiler_fence};
 
-pub use crate::fork::is_forking_thread as holds_every_lock;
 pub use crate::os::{barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one};
 
 /// How often a thread looks at a taken lock before it sleeps.
 pub const SPINS: usize = 200;
+
+/// True during `fork`. A thread that is aborting acts as if it did, so that a crash reporter that allocates
+/// does not hang.
+pub fn holds_every_lock() -> bool {
+    crate::fork::is_forking_thread() || crate::log::is_stopping_thread()
+}
 
 /// Costs nothing, yet acts as a full fence towards a thread that calls [`heavy_barrier`].
 #[inline(always)]

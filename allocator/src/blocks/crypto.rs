@@ -3,6 +3,7 @@
 use core::cell::UnsafeCell;
 
 use super::Blocks;
+use crate::field::Field;
 use crate::log;
 use crate::os::{self, MapError};
 use crate::size_class::SizeClass;
@@ -16,7 +17,11 @@ impl Blocks {
             None => self.add_block(class)?,
         };
         // SAFETY: the arena's lock is held, and nothing else borrows the generator meanwhile.
-        let stream = unsafe { &mut *self.generator.0.get() };
+        let stream = unsafe { &mut *self.generator.stream.get() };
+        if self.generator.is_stale.get() {
+            self.generator.is_stale.set(false);
+            (stream.counter, stream.words_left, stream.bits_left) = (0, 0, 0);
+        }
         // A sixteenth of a listed block is free, so few draws miss. Bits beyond the last slot are set.
         let range = slots.shape.slots().next_power_of_two();
         let slot = loop {
@@ -33,16 +38,19 @@ impl Blocks {
 }
 
 /// An arena's random numbers. All zeros means that it has yet to be seeded.
-pub struct Generator(UnsafeCell<Stream>);
+pub struct Generator {
+    stream: UnsafeCell<Stream>,
+    is_stale: Field<bool>,
+}
 
 // SAFETY: the stream is only used under the arena's lock.
 unsafe impl Sync for Generator {}
 
 impl Generator {
-    /// Makes the next draw ask the kernel for a new key. The arena's lock must be held.
+    /// Makes the next allocation ask the kernel for a new key. It leaves the stream alone, because a `fork`
+    /// in a signal handler may have interrupted a draw.
     pub fn forget_key(&self) {
-        // SAFETY: the lock excludes other users, and all zeros is a valid stream.
-        unsafe { self.0.get().write_bytes(0, 1) };
+        self.is_stale.set(true);
     }
 }
 

@@ -82,6 +82,10 @@ impl BlockHeap<'_> {
         if (index + 1) << bits > old_size {
             region.grow(base, (index + 1) << bits, false, |size| (size >> bits) * size_of::<Descriptor>())?;
             for index in old_size >> bits..self.window.blocks().min(region.size.get() >> bits) {
+                // A block whose range was taken for a while has left the unused ones.
+                if self.block(index).descriptor.state() == State::Foreign {
+                    self.push_unused(self.block(index));
+                }
                 self.block(index).descriptor.set_state(State::Unused);
             }
         }

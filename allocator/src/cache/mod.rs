@@ -290,6 +290,15 @@ impl ThreadCache {
         self.send_outbox(&guard);
     }
 
+    /// For a new owner. A `fork` may have stopped the last one anywhere outside the lock: with its outbox
+    /// full, with a top below its base, or in a tick.
+    #[cold]
+    fn take_over(&'static self) {
+        self.robbed.set(true);
+        self.cache.countdown.set(0);
+        self.flush_all();
+    }
+
     /// For any thread, even in a signal handler: frees what the cache holds, whatever its owner is doing.
     /// Returns false if a lock was busy.
     pub fn rob(&'static self, patience: Patience) -> bool {

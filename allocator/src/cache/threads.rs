@@ -53,9 +53,14 @@ fn attach() -> Option<&'static ThreadCache> {
     }
     let guard = THREADS.lock.lock();
     let exit_key = exit_key(&guard);
-    let cache = take_spare(&guard).or_else(|| find_abandoned(&guard)).or_else(|| create(&guard))?;
+    let spare = take_spare(&guard);
+    let abandoned = if spare.is_none() { find_abandoned(&guard) } else { None };
+    let cache = spare.or(abandoned).or_else(|| create(&guard))?;
     cache.thread_id.set(os::thread_id());
     drop(guard);
+    if abandoned.is_some() {
+        cache.take_over();
+    }
     tls::set_cache(&cache.cache);
     if let Some(key) = exit_key {
         // SAFETY: the key is live. The call may allocate, which by now works.

@@ -190,6 +190,18 @@ pub fn barrier_on_all_threads() -> bool {
     unsafe { syscall(libc::SYS_membarrier, [libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED as usize]) }.is_ok()
 }
 
+/// Whether glibc knows that the process has one thread. It does not before version 2.32.
+pub fn is_single_threaded() -> bool {
+    let flag: *const u8;
+    // SAFETY: reads an entry of the global offset table, which is null or points to glibc's flag. Only a
+    // lone thread changes the flag.
+    unsafe {
+        asm!(".weak __libc_single_threaded", "mov {}, [rip + __libc_single_threaded@GOTPCREL]", out(reg) flag,
+            options(pure, nomem, nostack, preserves_flags));
+        !flag.is_null() && *flag != 0
+    }
+}
+
 pub fn process_id() -> u32 {
     // SAFETY: the call takes no arguments.
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32

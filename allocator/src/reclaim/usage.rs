@@ -11,6 +11,11 @@ const KEPT_SHARE: usize = 3;
 /// Pages that are needed again within this time should not have been squeezed.
 const REGRET_MS: u64 = 100;
 
+/// Not libc's clock: a program may replace that with one that allocates, and the arena is locked.
+fn now_ms() -> u64 {
+    os::precise_microseconds() / 1000
+}
+
 /// Written under the arena's lock. All zeros is valid.
 #[repr(C)]
 pub struct Usage {
@@ -30,9 +35,7 @@ impl Usage {
     #[inline]
     pub fn note_growth(&self, bytes: usize, may_have_been_squeezed: bool) {
         self.touched.add(bytes);
-        let regrets = may_have_been_squeezed
-            && bytes > 0
-            && os::coarse_milliseconds() < self.squeezed_at.get() + REGRET_MS;
+        let regrets = may_have_been_squeezed && bytes > 0 && now_ms() < self.squeezed_at.get() + REGRET_MS;
         if regrets { self.allowance.add(bytes) } else { self.grown.add(bytes) }
     }
 
@@ -58,7 +61,7 @@ impl Usage {
         let bytes = wanted.min(self.spare());
         let purged = if bytes > 0 { purge(bytes) } else { 0 };
         if purged > 0 {
-            self.squeezed_at.set(os::coarse_milliseconds());
+            self.squeezed_at.set(now_ms());
         }
         purged
     }

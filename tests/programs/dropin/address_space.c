@@ -44,7 +44,7 @@ static void *exhaust_and_free(void *size) {
 
 /* Run under `ulimit -v` of 96 MiB. */
 static void recovers_at_the_limit(void) {
-    static const size_t sizes[] = {1000, 200000, 20000, 5 * MIB, 400, 40 * MIB, 60000};
+    static const size_t sizes[] = {1000, 200000, 20000, 5 * MIB, 400, 50 * MIB, 60000};
     size_t room = 96 * MIB - status_bytes("VmSize:");
     for (size_t i = 0; i < COUNT(sizes); i++) {
         size_t total = (size_t)exhaust_and_free((void *)sizes[i]);
@@ -188,6 +188,24 @@ static void one_thread_outgrows_a_heap(void) {
     }
 }
 
+/* Arenas are limited, so a heap that was full once and has shrunk must serve again. Bits 37 and up name the arena. */
+static void full_heap_is_used_again(void) {
+    static char seen[1024];
+    long long arenas = 0;
+    if (number_in("/proc/sys/vm/overcommit_memory", "") == 2) return;
+    for (int round = 0; round < 4; round++) {
+        static void *blocks[17 * GIB / (30 * MIB)];
+        for (size_t i = 0; i < COUNT(blocks); i++) {
+            CHECK(blocks[i] = malloc(30 * MIB));
+            arenas += !seen[(uintptr_t)blocks[i] >> 37];
+            seen[(uintptr_t)blocks[i] >> 37] = 1;
+        }
+        for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+        while (status_bytes("VmSize:") > (long long)GIB) free(opaque(malloc(1)));
+    }
+    COMPARE(arenas, ==, 2);
+}
+
 static void fragments_need_few_mappings(void) {
     static void *blocks[4][3000];
     static const size_t sizes[] = {3000, 30000, 100000, MIB};
@@ -226,4 +244,4 @@ static void crash_with_a_heap(void) {
 MAIN(CASE(recovers_at_the_limit), CASE(recovers_what_a_sleeping_thread_freed),
      CASE(first_call_of_a_thread_at_the_limit), CASE(ranges_taken_from_the_start), CASE(ranges_taken_later),
      CASE(ranges_taken_after_release), CASE(one_thread_outgrows_a_heap), CASE(fragments_need_few_mappings),
-     CASE(crash_with_a_heap))
+     CASE(full_heap_is_used_again), CASE(crash_with_a_heap))

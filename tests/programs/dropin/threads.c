@@ -147,6 +147,30 @@ static void fork_a_grandchild(void) {
 
 static void fork_while_threads_allocate(void) { fork_under_load(20, fork_a_grandchild); }
 
+static void *tiny[400000];
+static atomic_size_t tiny_freed;
+
+static void *free_tiny_blocks(void *count) {
+    for (size_t left = (size_t)count; left > 0 && !stop && tiny_freed < COUNT(tiny); left--) free(tiny[tiny_freed++]);
+    return NULL;
+}
+
+/* The fork stops the freeing thread with a full batch in hand, and a thread of the child inherits its cache. */
+static void child_inherits_a_busy_cache(void) {
+    for (int round = 0; round < 5; round++) {
+        for (size_t i = 0; i < COUNT(tiny); i++) tiny[i] = malloc(16);
+        stop = tiny_freed = 0;
+        pthread_t freer = start_thread(free_tiny_blocks, (void *)(COUNT(tiny) - 2000));
+        while (tiny_freed == 0) sched_yield();
+        pid_t child = fork();
+        if (child == 0) in_thread(free_tiny_blocks, (void *)2000), audit(), _exit(0);
+        stop = 1;
+        join(freer);
+        expect_success(child);
+        while (tiny_freed < COUNT(tiny)) free(tiny[tiny_freed++]);
+    }
+}
+
 static void wait_for_a_dump(void) {
     char line[64];
     snprintf(line, sizeof line, "%d %p", getpid(), filled(777, 1));
@@ -219,4 +243,4 @@ static void allocator_starts_no_thread(void) {
 MAIN(CASE(ten_thousand_threads_at_once), CASE(threads_in_sequence_keep_rss_flat),
      CASE(first_call_in_the_last_destructor), CASE(fork_while_threads_allocate),
      CASE(forked_child_waits_for_a_dump), CASE(fork_while_threads_use_stdio), CASE(exit_while_threads_allocate),
-     CASE(main_thread_ends_first), CASE(allocator_starts_no_thread))
+     CASE(child_inherits_a_busy_cache), CASE(main_thread_ends_first), CASE(allocator_starts_no_thread))

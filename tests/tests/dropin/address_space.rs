@@ -45,6 +45,14 @@ fn one_thread_outgrows_a_heap() {
 }
 
 #[test]
+fn full_heap_is_used_again() {
+    for variant in chosen(&["default"]) {
+        let mut command = case(variant, &build("address_space.c", &[]), &["full_heap_is_used_again"]);
+        stdout_of(command.env("DFWMALLOC_PURGE_DELAY_MS", "0"));
+    }
+}
+
+#[test]
 fn core_files_stay_near_rss() {
     const SLACK: u64 = 32 << 20;
     for variant in ours(LEAN) {

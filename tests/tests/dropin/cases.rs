@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// Every library that is built, and glibc.
-pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto"];
+pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise"];
 /// All but the debug library, which writes to every block and holds freed ones back.
-pub const LEAN: &[&str] = &["glibc", "default", "fragtool", "crypto"];
+pub const LEAN: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise"];
 /// For slow cases: one library for each fast path, and glibc.
 pub const MAIN: &[&str] = &["glibc", "default", "crypto"];
 /// The libraries that can be dumped.
-pub const INSPECTABLE: &[&str] = &["fragtool", "crypto"];
+pub const INSPECTABLE: &[&str] = &["fragtool", "crypto", "compact", "enterprise"];
 
 /// Those of `variants` that `TEST_VARIANTS` allows.
 pub fn chosen<'a>(variants: &[&'a str]) -> Vec<&'a str> {

@@ -9,10 +9,18 @@ cases!("threads.c" on MAIN: ten_thousand_threads_at_once);
 cases!("threads.c" on ALL:
     fork_while_threads_allocate,
     fork_while_threads_use_stdio,
+    child_inherits_a_busy_cache,
     exit_while_threads_allocate,
     main_thread_ends_first,
     allocator_starts_no_thread,
 );
+
+cases!("reentry.c" on ALL: fork_in_a_signal_handler, abort_handler_may_allocate);
+
+#[test]
+fn replaced_clock_may_allocate() {
+    passes(ALL, &build("reentry.c", &["-DREPLACE_CLOCK", "-rdynamic"]), &["replaced_clock_may_allocate"]);
+}
 
 /// `extended_dropin.rs` runs 100,000 threads.
 #[test]
