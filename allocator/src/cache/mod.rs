@@ -275,7 +275,10 @@ impl ThreadCache {
         if stack.entries().len() == self.capacity(class) && !self.enlarge(class) {
             self.flush(class, self.capacity(class) / 2);
         }
-        push();
+        // There is room now, so a refusal means that the flush has uncovered the same slot.
+        if !push() {
+            log::double_free(address);
+        }
         drop(guard);
         reclaim::note_batch(self);
     }
