@@ -28,22 +28,7 @@ pub struct BadRow {
 impl Dump {
     /// Checks the rows and sorts them by address.
     pub fn new(metadata: Metadata, mut rows: Vec<Row>) -> Result<Self, BadRow> {
-        for (index, row) in rows.iter().enumerate() {
-            row.check(metadata.page_size).map_err(|contradiction| BadRow { index, contradiction })?;
-        }
-        let mut order: Vec<(u64, usize)> = rows.iter().map(|row| row.address).zip(0..).collect();
-        order.sort_unstable();
-        for pair in order.windows(2) {
-            let (before, (address, index)) = (&rows[pair[0].1], pair[1]);
-            if before.end() > address {
-                let problem = format!(
-                    "{address:#x} lies inside the row from {:#x} to {:#x}; rows cannot overlap",
-                    before.address,
-                    before.end()
-                );
-                return Err(BadRow { index, contradiction: Contradiction { column: Column::Cb, problem } });
-            }
-        }
+        check_rows(&rows, metadata.page_size)?;
         rows.sort_unstable_by_key(|row| row.address);
         Ok(Self { metadata, rows })
     }
@@ -68,4 +53,23 @@ impl Dump {
         let index = self.rows.partition_point(|row| row.end() <= address);
         self.rows.get(index).filter(|row| row.address <= address).map(|_| index)
     }
+}
+
+/// Checks each row by itself, then that none overlaps another.
+pub(crate) fn check_rows(rows: &[Row], page_size: u64) -> Result<(), BadRow> {
+    for (index, row) in rows.iter().enumerate() {
+        row.check(page_size).map_err(|contradiction| BadRow { index, contradiction })?;
+    }
+    let mut order: Vec<(u64, usize)> = rows.iter().map(|row| row.address).zip(0..).collect();
+    order.sort_unstable();
+    for pair in order.windows(2) {
+        let (before, (address, index)) = (&rows[pair[0].1], pair[1]);
+        let (start, end) = (before.address, before.end());
+        if end > address {
+            let problem =
+                format!("{address:#x} lies inside the row from {start:#x} to {end:#x}; rows cannot overlap");
+            return Err(BadRow { index, contradiction: Contradiction { column: Column::Cb, problem } });
+        }
+    }
+    Ok(())
 }

@@ -11,6 +11,10 @@ use crate::dump::{ADDRESS_LIMIT, Metadata, Module, Sample, Thread};
 
 /// The newest format that this reader knows.
 const VERSION: u64 = 1;
+/// The smallest page size that a dump may state.
+pub(super) const SMALLEST_PAGE: u64 = 1024;
+/// The most text in the lines that name threads, modules, sites and frames. It grows severalfold in memory.
+const MOST_NAMES: usize = 64 << 20;
 
 /// Gathers what the `#` lines say.
 #[derive(Default)]
@@ -21,6 +25,7 @@ pub(super) struct Comments {
     /// Whether a spreadsheet has padded these lines. The first one decides, so that in a clean dump a command
     /// may end in a comma.
     padded: Option<bool>,
+    name_bytes: usize,
 }
 
 impl Comments {
@@ -35,6 +40,14 @@ impl Comments {
         }
         let Some((key, value)) = text.split_once(':') else { return Ok(()) };
         let key = key.trim().to_ascii_lowercase();
+        if matches!(&*key, "thread" | "module" | "site" | "frame") {
+            self.name_bytes += line.len();
+            if self.name_bytes > MOST_NAMES {
+                return Err(Error::new(
+                    "the names of threads, modules, sites and frames are beyond the limit of 64 MiB",
+                ));
+            }
+        }
         self.set(&key, value.trim()).map_err(|problem| Error::new(format!("in `# {key}`, {problem}")))
     }
 
@@ -133,7 +146,7 @@ fn number(value: &str) -> Result<u64, String> {
 
 fn page_size(value: &str) -> Result<u64, String> {
     match number(value)? {
-        size @ 1024..=0x4000_0000 if size.is_power_of_two() => Ok(size),
+        size @ SMALLEST_PAGE..=0x4000_0000 if size.is_power_of_two() => Ok(size),
         size => Err(format!("{size} is not a power of two from 1 KiB to 1 GiB")),
     }
 }

@@ -11,11 +11,11 @@ use std::io::Read;
 use std::path::Path;
 
 use cells::{Cells, is_padding};
-use comments::Comments;
+use comments::{Comments, SMALLEST_PAGE};
 pub use error::Error;
 use layout::Layout;
 
-use crate::dump::{BadRow, Dump, Row};
+use crate::dump::{BadRow, Dump, Row, check_rows};
 use crate::input::{self, Line, Lines};
 
 /// The longest line. It has room for the resident mask of nearly 1 TiB.
@@ -49,9 +49,11 @@ pub fn read(source: impl Read, options: Options) -> Result<Dump, Error> {
         Err(error) if error.is_cut && options.partial => reader.comments.metadata.partial = true,
         other => other?,
     }
-    Dump::new(reader.comments.metadata, reader.rows).map_err(|BadRow { index, contradiction }| {
-        Error::from(contradiction).on_line(reader.row_lines[index])
-    })
+    Dump::new(reader.comments.metadata, reader.rows).map_err(|bad| on_its_line(bad, &reader.row_lines))
+}
+
+fn on_its_line(BadRow { index, contradiction }: BadRow, row_lines: &[u64]) -> Error {
+    Error::from(contradiction).on_line(row_lines[index])
 }
 
 #[derive(Default)]
@@ -158,6 +160,11 @@ impl Reader {
             layout.row(&self.cells, &mut self.words).map_err(|fault| Error::from(fault).on_line(number))?;
         self.rows.push(row);
         self.row_lines.push(number);
+        // A bad file must not fill memory before it is refused. Checking at each doubling keeps the time
+        // linear, and the smallest page size passes whatever the dump's own will.
+        if self.rows.len().is_power_of_two() {
+            check_rows(&self.rows, SMALLEST_PAGE).map_err(|bad| on_its_line(bad, &self.row_lines))?;
+        }
         Ok(())
     }
 

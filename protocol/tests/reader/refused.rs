@@ -99,6 +99,14 @@ fn endless_input_is_refused() {
 }
 
 #[test]
+fn a_bad_row_stops_the_reading_early() {
+    let repeated = table() + &table().split_once('\n').unwrap().1.repeat(10_000);
+    let mut rest = repeated.as_bytes();
+    let error = reader::read(&mut rest, Options::default()).unwrap_err();
+    assert!(error.problem.contains("cannot overlap") && rest.len() > repeated.len() / 2, "{error}");
+}
+
+#[test]
 fn a_dump_cut_anywhere_says_so_and_its_whole_rows_can_be_read() {
     let (whole, first_row) = (read(SAMPLE).unwrap(), SAMPLE.find("3,0,0x").unwrap());
     for length in "# dfwmalloc-dump 1".len()..SAMPLE.len() - 1 {
