@@ -11,7 +11,7 @@ use crate::cache::{ThreadCache, threads};
 use crate::config::{ALIGNMENT, CRYPTO, MAX_ALLOCATION};
 use crate::os::{PAGE_SIZE, tls};
 use crate::size_class::SizeClass;
-use crate::{huge, log, reclaim};
+use crate::{huge, log, reclaim, sites};
 
 /// What to do with a pointer that is not in our memory.
 pub trait Foreign {
@@ -56,6 +56,12 @@ pub fn allocate(size: usize) -> *mut u8 {
 #[cold]
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize) -> *mut u8 {
+    sites::allocate(None, size, ALIGNMENT, false).unwrap_or_else(|| allocate_plainly(size))
+}
+
+/// A function of its own, so that sampling does not pay for its frame.
+#[cfg_attr(feature = "fragtool", inline(never))]
+extern "C" fn allocate_plainly(size: usize) -> *mut u8 {
     let entry =
         tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| take_slot(thread, class));
     entry.map_or_else(|| allocate_in(None, size, ALIGNMENT, false), |entry| address_in(entry) as *mut u8)
@@ -77,7 +83,7 @@ pub fn allocate_zeroed(size: usize) -> *mut u8 {
 }
 
 #[inline(always)]
-fn zero_slot(entry: usize, size: usize) -> *mut u8 {
+pub fn zero_slot(entry: usize, size: usize) -> *mut u8 {
     let address = address_in(entry);
     let dirty = if entry & FRESH_PAGES != 0 { address.wrapping_neg() % PAGE_SIZE } else { size };
     // SAFETY: the slot has just been taken. It holds `size` bytes, and with the tag at least a page.
@@ -95,8 +101,19 @@ pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 }
 
 /// Allocates in the given arena, or else for this thread. `align` is a power of two.
-#[inline(never)]
+#[cfg_attr(feature = "fragtool", inline(never))]
 pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    sites::allocate(arena, size, align, zeroed)
+        .unwrap_or_else(|| allocate_unsampled(arena, size, align, zeroed))
+}
+
+#[inline(never)]
+pub extern "C" fn allocate_unsampled(
+    arena: Option<&'static Arena>,
+    size: usize,
+    align: usize,
+    zeroed: bool,
+) -> *mut u8 {
     if size > MAX_ALLOCATION || align > 1 << 46 {
         return out_of_memory();
     }

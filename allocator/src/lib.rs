@@ -44,6 +44,8 @@ mod region;
 mod regular;
 mod resize;
 mod settings;
+#[cfg_attr(not(feature = "fragtool"), path = "sites/absent.rs")]
+mod sites;
 mod size_class;
 mod startup;
 mod statistics;

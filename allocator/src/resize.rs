@@ -5,7 +5,7 @@ use crate::config::{ALIGNMENT, MAX_ALLOCATION};
 use crate::heap::{self, Foreign, Place};
 use crate::os::{PAGE_SIZE, tls};
 use crate::size_class::{MAX_SLOT_SIZE, SizeClass};
-use crate::{huge, reclaim};
+use crate::{huge, reclaim, sites};
 
 /// Smaller allocations move to exactly the class that they ask for.
 const HEADROOM_FROM: usize = 512;
@@ -17,7 +17,9 @@ const HEADROOM_FROM: usize = 512;
 #[inline(always)]
 pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
     match tls::cache().class_of(pointer as usize) {
-        Some(class) if slot_suits(class, size) => pointer,
+        Some(class) if slot_suits(class, sites::in_place_limit(class), size) => pointer,
+        // SAFETY: the caller's promise.
+        _ if sites::is_on() => unsafe { reallocate_sampled::<F>(pointer, size, align) },
         // SAFETY: the caller's promise; the slot has that size.
         Some(class) => unsafe { relocate::<F>(None, pointer, class.size(), size, align) },
         // SAFETY: the caller's promise.
@@ -26,8 +28,16 @@ pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize
 }
 
 #[inline(always)]
-fn slot_suits(class: SizeClass, size: usize) -> bool {
-    size <= class.size() && (size >= class.size() / 2 || class.index() == 0)
+fn slot_suits(class: SizeClass, slot_size: usize, size: usize) -> bool {
+    size <= slot_size && (size >= slot_size / 2 || class.index() == 0)
+}
+
+#[inline(never)]
+unsafe fn reallocate_sampled<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
+    // SAFETY: the caller's promise.
+    let resized = unsafe { reallocate_slowly::<F>(pointer, size, align) };
+    sites::note_resize(pointer, resized, size);
+    resized
 }
 
 /// Growing by at least a quarter keeps the total cost of many small steps linear.
@@ -45,7 +55,7 @@ unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: us
     let suits = |old_size: usize| size <= old_size && size >= old_size - old_size / 4;
     let place = heap::locate(address);
     let (arena, old_size) = if let Place::Slot(arena, class) = place {
-        if slot_suits(class, size) {
+        if slot_suits(class, class.size(), size) {
             return pointer;
         }
         (Some(arena), class.size())

@@ -3,7 +3,7 @@
 use core::ffi::{c_char, c_int};
 
 use crate::reclaim::background;
-use crate::{fork, os, settings};
+use crate::{fork, os, settings, sites};
 
 /// The priority puts it before a program's own constructors when it is linked in. The shared library
 /// is marked to start before all others, so that our fork handler is the last to prepare.
@@ -15,6 +15,7 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     // SAFETY: glibc passes the environment to constructors.
     unsafe { os::environment::remember(variables) };
     settings::read_environment();
+    sites::start();
     background::read_environment();
     os::enable_barriers();
     fork::register_handlers();

@@ -11,8 +11,9 @@ mod cursor;
 mod eh_frame;
 mod loader;
 pub mod modules;
+pub mod per_thread;
 mod readable;
-mod rules;
+pub mod rules;
 pub mod storage;
 pub mod store;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub use unwind::capture;
 pub const MAX_FRAMES: usize = 64;
 
 /// Shows a frame as `PATH+0xOFFSET (build id HEX)`, which `dfwmalloc-fragtool resolve` turns into names.
+/// The offset is one less than the return address, so that it lies in the call.
 pub struct Frame(pub usize);
 
 impl fmt::Display for Frame {
@@ -38,7 +40,7 @@ impl fmt::Display for Frame {
             out.write_str(chunk.valid())?;
             chunk.invalid().iter().try_for_each(|byte| write!(out, "\\x{byte:02x}"))?;
         }
-        write!(out, "+{:#x}", self.0.wrapping_sub(module.bias))?;
+        write!(out, "+{:#x}", (self.0 - 1).wrapping_sub(module.bias))?;
         if !module.build_id().is_empty() {
             out.write_str(" (build id ")?;
             module.build_id().iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;

@@ -14,7 +14,7 @@ pub const MAX_BUILD_ID: usize = 64;
 /// Dumps take addresses below 2^56.
 const MAX_TAG: usize = (1 << 56) - (1 << ADDRESS_BITS);
 /// Bounds the time that a search takes in a program which loads libraries without end.
-const MAX_MODULES: usize = 1 << 14;
+pub const MAX_MODULES: usize = 1 << 14;
 
 /// The address of the newest module, or zero.
 pub static NEWEST: AtomicUsize = AtomicUsize::new(0);

@@ -3,9 +3,10 @@
 //! The kernel is asked whether a page can be read. A thread remembers the answers for its own stack, so
 //! only a coroutine's or a signal handler's stack costs a system call each time.
 
-use core::arch::{asm, global_asm};
+use core::arch::asm;
 use core::ops::Range;
 
+use super::per_thread::per_thread;
 use crate::field::Field;
 use crate::os::{self, PAGE_SIZE, tls};
 
@@ -22,33 +23,9 @@ struct OwnStack {
     floor: Field<usize>,
 }
 
-// Initial-exec storage, for the reasons in `os::tls`.
-global_asm!(
-    ".pushsection .tbss.dfwmalloc,\"awT\",@nobits",
-    ".p2align 3",
-    ".globl {name}.own_stack",
-    ".hidden {name}.own_stack",
-    ".type {name}.own_stack,@object",
-    ".size {name}.own_stack,{size}",
-    "{name}.own_stack:",
-    ".zero {size}",
-    ".popsection",
-    name = sym super::storage::USED,
-    size = const size_of::<OwnStack>(),
-);
+per_thread!(OwnStack);
 
 impl OwnStack {
-    #[inline(always)]
-    fn get() -> &'static Self {
-        let offset: usize;
-        // SAFETY: the loader has filled in the offset of this thread's copy, which outlives the capture.
-        unsafe {
-            asm!("mov {0}, qword ptr [rip + {name}.own_stack@GOTTPOFF]", out(reg) offset,
-                name = sym super::storage::USED, options(pure, nomem, nostack, preserves_flags));
-            &*(tls::thread_pointer().wrapping_add(offset) as *const Self)
-        }
-    }
-
     /// Extends the known part down to a page, if all between is readable.
     #[cold]
     fn reach(&self, page: usize) {

@@ -48,14 +48,14 @@ const MIXER: usize = 0x9e37_79b9_7f4a_7c15;
 /// Threads overwrite entries freely. `check` ties the other two words to each other and to the address,
 /// so a reader takes a half-written entry for a miss.
 #[repr(C)]
-struct Entry {
+pub struct Entry {
     check: AtomicUsize,
     rule: AtomicUsize,
     module: AtomicUsize,
 }
 
 // SAFETY: entries consist of atomics.
-static CACHE: [Entry; 1 << CACHE_BITS] = unsafe { core::mem::zeroed() };
+pub static CACHE: [Entry; 1 << CACHE_BITS] = unsafe { core::mem::zeroed() };
 
 #[inline(always)]
 fn entry_for(address: usize) -> &'static Entry {

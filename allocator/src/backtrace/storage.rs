@@ -1,4 +1,4 @@
-//! Memory for stacks and modules. It is handed out without a lock, and never given back.
+//! Memory for stacks, modules and samples. It is handed out without a lock, and never given back.
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
@@ -7,12 +7,12 @@ use crate::os;
 
 /// Bytes in one mapping.
 pub const CHUNK_SIZE: usize = 1 << 20;
-pub const CHUNK_COUNT: usize = 256;
+pub const CHUNK_COUNT: usize = 4000;
 
 /// The address of each chunk, or zero. A *position* counts bytes through all of them, and is never zero.
 pub static CHUNKS: [AtomicUsize; CHUNK_COUNT] = [const { AtomicUsize::new(0) }; CHUNK_COUNT];
 /// The first position that has not been handed out.
-pub static USED: AtomicU32 = AtomicU32::new(8);
+static USED: AtomicU32 = AtomicU32::new(8);
 
 /// The position of `size` zeroed bytes, aligned for words.
 pub fn reserve(size: usize) -> Option<u32> {

@@ -1,15 +1,19 @@
 //! Each distinct call stack, kept once, in a hash table that only grows.
 
 use core::num::NonZeroU32;
-use core::sync::atomic::AtomicU32;
-use core::sync::atomic::Ordering::{AcqRel, Acquire};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::{MAX_FRAMES, storage};
 
-const BUCKET_BITS: u32 = 14;
+const BUCKET_BITS: u32 = 15;
+/// Beyond this, a stack that has not been seen before is not stored.
+const MAX_BYTES: usize = 64 << 20;
+
+static BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// The newest stack of each bucket, or zero.
-static BUCKETS: [AtomicU32; 1 << BUCKET_BITS] = [const { AtomicU32::new(0) }; 1 << BUCKET_BITS];
+pub static BUCKETS: [AtomicU32; 1 << BUCKET_BITS] = [const { AtomicU32::new(0) }; 1 << BUCKET_BITS];
 
 /// Names a stored stack: its position in `storage`. Equal stacks have equal ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,7 +51,7 @@ impl StackId {
             if let Some(found) = chain.find(|id| id.header().hash == hash && id.frames() == frames) {
                 return Some(found);
             }
-            reserved = reserved.or_else(|| storage::reserve(size_of::<Header>() + size_of_val(frames)));
+            reserved = reserved.or_else(|| reserve(size_of::<Header>() + size_of_val(frames)));
             let header = storage::address(reserved?) as *mut Header;
             // SAFETY: the room was reserved for this, and no other thread knows of it yet.
             unsafe {
@@ -86,4 +90,8 @@ impl StackId {
         // SAFETY: an id is the position of a header that no longer changes.
         unsafe { &*(storage::address(self.get()) as *const Header) }
     }
+}
+
+fn reserve(size: usize) -> Option<u32> {
+    (BYTES.fetch_add(size, Relaxed) < MAX_BYTES).then(|| storage::reserve(size))?
 }

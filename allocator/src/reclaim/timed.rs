@@ -10,7 +10,7 @@ use crate::arena::{Arena, registry};
 use crate::cache::{ThreadCache, threads};
 use crate::field::{Field, Link};
 use crate::lock::Lock;
-use crate::{huge, os, settings};
+use crate::{huge, os, settings, sites};
 
 use super::Patience;
 
@@ -86,8 +86,11 @@ pub fn tick_if_due(thread: &'static ThreadCache) {
 #[inline(never)]
 fn tick(thread: &'static ThreadCache) {
     let (ticker, countdown) = (&thread.ticker, &thread.cache.countdown);
+    if sites::is_counting(&thread.cache) {
+        return;
+    }
     // First, in case a program has replaced the clock with one that allocates.
-    countdown.set(isize::MAX as usize);
+    countdown.set(sites::countdown_bias() + i32::MAX as usize);
     let Some(delay) = settings::purge_delay() else { return };
     let now = os::coarse_milliseconds();
     let interval = match now.wrapping_sub(ticker.last_tick.get()) {
@@ -107,7 +110,8 @@ fn tick(thread: &'static ThreadCache) {
         ticker.pass.set(PASS.number.get());
         thread.flush_all();
     }
-    countdown.set(if PASS.is_running.get() { interval.min(WARY_INTERVAL) } else { interval });
+    let interval = if PASS.is_running.get() { interval.min(WARY_INTERVAL) } else { interval };
+    countdown.set(sites::countdown_bias() + interval);
 }
 
 /// Does one slice, unless another thread is at it. Returns when the next is due.
