@@ -35,7 +35,8 @@ fn a_full_sample_is_exact() {
         sites.ranked.iter().map(|site| (site.id, site.pinned.bytes, site.live.bytes)).collect();
     assert_eq!(found, [(SCATTERED, 15 * MIB, MIB), (DENSE, MIB / 8, 8 * MIB - MIB / 8)]);
     assert_eq!(sites.unattributed, MIB / 2);
-    assert_eq!(sites.rounding, Estimate { bytes: sites.samples * 16, margin: 0 });
+    // The class with no sample has half a MiB in use.
+    assert_eq!(sites.rounding, Estimate { bytes: sites.samples * 16, margin: MIB / 2 / 8 });
     assert_eq!((sites.ranked[0].pages, sites.ranked[0].median_age_ms), (4096, 9));
     assert!(sites.ranked[0].rows.iter().copied().eq(8..24));
 }
@@ -68,10 +69,86 @@ fn a_sample_far_below_its_rate_is_not_stretched() {
     assert!(sites.ranked[0].pinned.bytes <= MIB && sites.unattributed >= 14 * MIB, "{sites:?}");
 }
 
+/// 4 MiB of 48-byte slots, which straddle pages. `site_of` says which site holds an address, if any.
+fn mixed(sampling: u64, site_of: impl Fn(u64) -> Option<u64>, is_sampled: impl Fn(u64) -> bool) -> Dump {
+    let row = |start| {
+        let empty = block(start, MIB, 48, |_| false);
+        block(start, MIB, 48, |slot| site_of(empty.slot_address(slot)).is_some())
+    };
+    let rows: Vec<Row> = (0..4).map(|index| row(index * MIB)).collect();
+    let addresses =
+        rows.iter().flat_map(|row| row.used_mask.runs().flatten().map(|slot| row.slot_address(slot)));
+    let sample = |address| Sample { address, site: site_of(address).unwrap(), requested: 40, age_ms: 0 };
+    let samples = addresses.filter(|address| is_sampled(address / PAGE)).map(sample).collect();
+    Dump::new(Metadata { sampling: Some(sampling), samples, ..Metadata::default() }, rows).unwrap()
+}
+
+/// Three sites and unknown stacks, on pages whose fullness varies widely.
+fn random_site(address: u64) -> Option<u64> {
+    let (page, slot) = (&mut Rng::with_seed(address / PAGE), &mut Rng::with_seed(!address));
+    let (fullness, favourite) = (page.f64().powi(3), page.u64(1..=3).min(page.u64(1..=3)));
+    (slot.f64() < fullness).then(|| if slot.u8(..4) > 0 { favourite } else { slot.u64(0..=3) })
+}
+
+#[test]
+fn margins_are_neither_too_narrow_nor_far_too_wide() {
+    let full = mixed(1, random_site, |_| true);
+    let figures = |dump: &Dump| {
+        let mut sites = Analysis::new(dump).sites().unwrap().ranked;
+        sites.sort_by_key(|site| site.id);
+        sites.iter().flat_map(|site| [site.pinned, site.pinned_alone, site.live]).collect::<Vec<_>>()
+    };
+    let truth = figures(&full);
+    let mut errors = Vec::new();
+    for seed in 0..30 {
+        let mut metadata = Metadata { sampling: Some(8), ..full.metadata().clone() };
+        metadata
+            .samples
+            .retain(|sample| Rng::with_seed((sample.address / PAGE) << 8 | seed | 1 << 60).u8(..8) == 0);
+        let found = figures(&Dump::new(metadata, full.rows().to_vec()).unwrap());
+        let error = |(found, truth): (&Estimate, &Estimate)| {
+            found.bytes.abs_diff(truth.bytes) as f64 / found.margin as f64
+        };
+        errors.extend(found.iter().zip(&truth).map(error));
+    }
+    let within =
+        |margins: f64| errors.iter().filter(|&&error| error <= margins).count() as f64 / errors.len() as f64;
+    assert!(within(1.0) >= 0.93 && within(0.5) <= 0.85, "{} and {}", within(1.0), within(0.5));
+}
+
+#[test]
+fn a_dense_site_is_not_blamed_for_sparse_pages_that_were_missed() {
+    let site_of = |address: u64| match address / PAGE {
+        940..980 => (address % PAGE < 48).then_some(SCATTERED),
+        _ => (address % PAGE >= 48).then_some(DENSE),
+    };
+    let sites = Analysis::new(&mixed(64, site_of, |page| page % 64 == 32)).sites().unwrap();
+    assert_eq!(sites.ranked.len(), 1);
+    assert!(sites.ranked[0].pinned.bytes.abs_diff(984 * 48) < PAGE, "{sites:?}");
+    assert!(sites.unattributed.abs_diff(40 * (PAGE - 48)) < PAGE, "{sites:?}");
+}
+
+#[test]
+fn shared_pages_are_split_and_unknown_stacks_stay_unattributed() {
+    // Each page has one slot of the scattered site; every other page has one of unknown origin too.
+    let site_of = |address: u64| match address % PAGE {
+        1000..1048 => Some(SCATTERED),
+        2000..2048 if address / PAGE % 2 == 1 => Some(0),
+        _ => None,
+    };
+    let sites = Analysis::new(&mixed(1, site_of, |_| true)).sites().unwrap();
+    let [site] = &sites.ranked[..] else { panic!("{sites:?}") };
+    let half_of_shared = 512 * (PAGE - 96) / 2;
+    for bytes in [site.pinned.bytes - site.pinned_alone.bytes, sites.unattributed] {
+        assert!(bytes.abs_diff(half_of_shared) < PAGE, "{sites:?}");
+    }
+    assert_eq!((site.live.bytes, sites.rounding.bytes), (1024 * 48, 1536 * 8));
+}
+
 #[test]
 fn frames_have_names_or_module_offsets() {
     let sample = include_bytes!("../../../protocol/tests/reader/version-1.txt");
     let dump = reader::read(&sample[..], reader::Options::default()).unwrap();
     let frames = Analysis::new(&dump).sites().unwrap().ranked[0].frames(dump.metadata());
-    assert_eq!(frames, ["grow<int, 2> (table.h:12)", "insert (table.c:80)", "cache+0x2000"]);
+    assert_eq!(frames, ["grow<int, 2> (table.h:12)", "insert (table.c:80)", "cache+0x1fff"]);
 }

@@ -104,6 +104,8 @@ fn sites_json(sites: &Sites, metadata: &Metadata) -> Value {
             "frames": site.frames(metadata),
             "pinned_bytes": site.pinned.bytes,
             "pinned_margin": site.pinned.margin,
+            "pinned_alone_bytes": site.pinned_alone.bytes,
+            "pinned_alone_margin": site.pinned_alone.margin,
             "live_bytes": site.live.bytes,
             "live_margin": site.live.margin,
             "samples": site.samples,
