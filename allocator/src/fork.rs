@@ -74,6 +74,8 @@ extern "C" fn in_parent() {
 extern "C" fn in_child() {
     threads::after_fork();
     UnmapBlocker::reset_after_fork();
+    #[cfg(feature = "fragtool")]
+    crate::inspect::after_fork();
     #[cfg(feature = "crypto")]
     registry::all().for_each(|arena| arena.blocks.generator.forget_key());
     if is_forking_thread() {

@@ -36,6 +36,8 @@ mod fork;
 mod global;
 mod heap;
 mod huge;
+#[cfg(feature = "fragtool")]
+pub mod inspect;
 mod lock;
 mod log;
 mod os;
@@ -69,7 +71,5 @@ pub mod raw {
     };
     pub use crate::log::{message, not_allocated, stop};
     pub use crate::os::{PAGE_SIZE, residency};
-    pub use crate::reclaim::{Patience, trim};
-    pub use crate::region::UnmapBlocker;
     pub use crate::resize::reallocate;
 }

@@ -159,6 +159,7 @@ pub struct UnmapBlocker(());
 
 impl UnmapBlocker {
     /// Stops unmapping from now on.
+    #[cfg_attr(not(feature = "fragtool"), allow(dead_code))]
     pub fn acquire() -> Self {
         UNMAP_BLOCKERS.fetch_add(1, SeqCst);
         fence(SeqCst);

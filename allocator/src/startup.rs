@@ -19,5 +19,7 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     background::read_environment();
     os::enable_barriers();
     fork::register_handlers();
+    #[cfg(feature = "fragtool")]
+    crate::inspect::start();
     background::start();
 }

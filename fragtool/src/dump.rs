@@ -11,8 +11,11 @@ use crate::capture;
 #[derive(clap::Args)]
 pub struct Args {
     /// The process to dump
-    #[arg(required = true, value_parser = capture::parse_pid)]
+    #[arg(required_unless_present = "core", value_parser = capture::parse_pid)]
     pid: Option<u32>,
+    /// Read the heap from a core file, written by the kernel or by gcore
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["pid", "no_signal"])]
+    core: Option<PathBuf>,
     /// Write the dump to FILE instead of standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -21,7 +24,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let dump = capture::from_process(args.pid.context("give a PID")?, &args.capture)?;
+    let dump = match &args.core {
+        Some(core) => capture::from_core(core, &args.capture)?,
+        None => capture::from_process(args.pid.context("give a PID")?, &args.capture)?,
+    };
     output::write_to(args.output.as_deref(), |out| out.write_all(&dump))?;
     Ok(ExitCode::SUCCESS)
 }

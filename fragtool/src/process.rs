@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::str::SplitWhitespace;
 use std::time::{Duration, Instant};
 use std::{fmt, fs};
 
@@ -19,10 +20,11 @@ pub struct Process {
 }
 
 /// One line of `maps`.
-#[expect(dead_code, reason = "for reading memory from outside")]
 pub struct Mapping {
     pub addresses: Range<u64>,
-    pub writable_and_private: bool,
+    pub is_executable: bool,
+    /// Readable, writable and not shared.
+    pub is_private_data: bool,
     pub path: String,
 }
 
@@ -138,9 +140,11 @@ impl Mapping {
     fn parse(line: &str) -> Option<Self> {
         let mut fields = line.splitn(6, ' ');
         let (start, end) = fields.next()?.split_once('-')?;
+        let access = fields.next()?.as_bytes();
         Some(Self {
             addresses: u64::from_str_radix(start, 16).ok()?..u64::from_str_radix(end, 16).ok()?,
-            writable_and_private: matches!(fields.next()?.as_bytes(), [b'r', b'w', _, b'p']),
+            is_executable: access.contains(&b'x'),
+            is_private_data: matches!(access, [b'r', b'w', _, b'p']),
             path: fields.nth(3).unwrap_or_default().trim_start().to_owned(),
         })
     }
@@ -152,7 +156,7 @@ impl Thread {
     }
 
     /// The words after `key:` in `status`.
-    pub fn words(&self, key: &str) -> impl Iterator<Item = &str> {
+    pub fn words(&self, key: &str) -> SplitWhitespace<'_> {
         let line = self.status.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'));
         line.unwrap_or_default().split_whitespace()
     }

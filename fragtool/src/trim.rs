@@ -27,12 +27,12 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let deadline = Instant::now() + args.timeout;
     let process = Process::open(args.pid)?;
-    let beacon = beacon::find(&process, deadline)?;
+    let beacon = beacon::require(&process, deadline)?;
     let before = resident_bytes(&process)?;
     for round in 1..=ROUNDS {
         let answer = ask::ask(&process, beacon, Request::Trim, deadline)?;
-        if answer != ASK_AGAIN {
-            ensure!(answer == TRIMMED, "{process} gave an answer that this tool does not know");
+        if !answer.ends_with(ASK_AGAIN) {
+            ensure!(answer.ends_with(TRIMMED), "{process} gave an answer that this tool does not know");
             break;
         }
         if round == ROUNDS || ask::pause_before_retry(&process, deadline).is_err() {

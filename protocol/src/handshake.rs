@@ -13,9 +13,9 @@ pub const VERSION: u8 = 1;
 /// The signal is `SIGRTMIN` plus this.
 pub const SIGNAL_OFFSET: i32 = 5;
 /// Arms a process, unless it is empty or `0`.
-pub const ARM_VARIABLE: &CStr = c"DFWMALLOC_FRAGTOOL";
+pub const ARM_VARIABLE: &str = "DFWMALLOC_FRAGTOOL";
 /// `PARENT:CALL`, in decimal: a child of process `PARENT` answers the encoded call when it exits.
-pub const EXIT_VARIABLE: &CStr = c"DFWMALLOC_EXIT_CALL";
+pub const EXIT_VARIABLE: &str = "DFWMALLOC_EXIT_CALL";
 /// Where a pipe may be, under the target's root.
 pub const DIRECTORIES: [&str; 4] = ["/tmp", "/dev/shm", "/var/tmp", "/run"];
 
@@ -23,9 +23,11 @@ pub const DIRECTORIES: [&str; 4] = ["/tmp", "/dev/shm", "/var/tmp", "/run"];
 /// `SIGSEGV`, `SIGSTOP` and `SIGSYS`. By this a tool tells a busy handler from a program that blocks the signal.
 pub const HANDLER_MASK: u64 = !(1 << (7 - 1) | 1 << (9 - 1) | 1 << (11 - 1) | 1 << (19 - 1) | 1 << (31 - 1));
 
-/// The whole answer when the process is serving another request, or when a trim had to leave something out.
+/// Ends the answer when the process is serving another request, or when a trim had to leave something out.
 pub const ASK_AGAIN: &[u8] = b"# end: again\n";
-/// The answer when a trim is complete.
+/// Starts the answer to a trim, which may take a while.
+pub const TRIMMING: &[u8] = b"# trimming\n";
+/// Ends the answer when a trim is complete.
 pub const TRIMMED: &[u8] = b"# end: trimmed\n";
 
 /// Whether this value of [`ARM_VARIABLE`] arms a process.

@@ -10,6 +10,8 @@ mod cxx;
 mod dlopen;
 mod glibc;
 mod info;
+#[cfg(feature = "fragtool")]
+mod inspect;
 mod malloc;
 mod symbols;
 

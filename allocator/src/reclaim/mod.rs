@@ -95,6 +95,7 @@ pub struct Trimmed {
     /// Bytes given back that had been handed out at some time, whether or not the program touched them.
     pub bytes: usize,
     /// False if a busy part was skipped.
+    #[cfg_attr(not(feature = "fragtool"), allow(dead_code))]
     pub complete: bool,
 }
 

@@ -1,50 +1,116 @@
-//! Getting a dump out of a process.
+//! Getting a dump: from a process by signal or by reading its memory, or from a core file.
 
 pub(crate) mod ask;
 pub(crate) mod beacon;
+mod outside;
 pub(crate) mod pipe;
 mod readiness;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use dfwmalloc_protocol::handshake::{ASK_AGAIN, Request};
+use anyhow::{Context, Result, anyhow};
+use dfwmalloc_protocol::display::printable;
+use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::writer::VERSION_LINE;
 
 use crate::process::Process;
+use crate::say;
+use ask::Obstacle;
+use outside::memory::Memory;
 
-/// How to take a dump of a running process.
+/// The largest dump. A terabyte of 256-byte slots takes a third of this.
+const SIZE_LIMIT: usize = 4 << 30;
+
+/// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
 #[group(id = "capture")]
 pub struct Options {
-    /// Give up after this long, such as 500ms or 2m
+    /// Read the process's memory from outside and send no signal; needs ptrace permission
+    #[arg(long)]
+    pub no_signal: bool,
+    /// Give up on a dump after this long, such as 500ms or 2m
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub timeout: Duration,
 }
 
-/// Takes a whole dump of a running process.
+/// Takes a whole dump of a running process: by signal if that can be done safely, or else from its memory.
 pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
-    gently(&Process::open(pid)?, options)
+    let deadline = Instant::now() + options.timeout;
+    let process = &Process::open(pid)?;
+    if options.no_signal {
+        return complete(from_memory(process, deadline)?);
+    }
+    let beacon = beacon::require(process, deadline)?;
+    complete(by_signal(process, beacon, deadline).or_else(|error| -> Result<_> {
+        let obstacle: Obstacle = error.downcast()?;
+        let dump = from_memory(process, deadline);
+        let dump = dump.map_err(|error| anyhow!("{obstacle}.\nReading its memory failed too: {error:#}"))?;
+        say(format_args!(
+            "{}; reading its memory instead.\nTo use the signal: {}",
+            obstacle.why, obstacle.remedy
+        ));
+        Ok(dump)
+    })?)
 }
 
+/// For repeated dumps, where signal after signal would disturb: reads the memory if that is allowed.
 pub(crate) fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
     let deadline = Instant::now() + options.timeout;
-    let beacon = beacon::find(process, deadline)?;
+    let beacon = (!options.no_signal).then(|| beacon::require(process, deadline)).transpose()?;
+    complete(match beacon.filter(|_| Memory::open(process, deadline).is_err()) {
+        Some(beacon) => by_signal(process, beacon, deadline)?,
+        None => from_memory(process, deadline)?,
+    })
+}
+
+/// Takes a whole dump of the heap in a core file.
+pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
+    let name = || format!("cannot dump {}", printable(&path.to_string_lossy()));
+    complete(outside::core_file::dump(path, options.timeout).with_context(name)?)
+}
+
+fn by_signal(process: &Process, beacon: Beacon, deadline: Instant) -> Result<Vec<u8>> {
     loop {
         let answer = ask::ask(process, beacon, Request::Dump, deadline)?;
         if answer != ASK_AGAIN {
-            return complete(answer);
+            return Ok(answer);
         }
         ask::pause_before_retry(process, deadline)?;
     }
 }
 
+fn from_memory(process: &Process, deadline: Instant) -> Result<Vec<u8>> {
+    // Without the beacon the library may be there all the same, but the loader has had its time.
+    let (_, mappings) = beacon::wait_for(process, deadline)?;
+    let mut memory = Memory::open(process, deadline)?;
+    match memory.locate(&mappings)? {
+        Some(description) => memory.dump(process, &description),
+        None if Instant::now() >= deadline => {
+            Err(anyhow!("{process} could not be read in time. Raise --timeout"))
+        }
+        None => Err(beacon::why_no_library(process, &mappings)),
+    }
+}
+
+/// Whether the process has a heap that could be read from outside, whatever the file that it comes from.
+fn has_description(process: &Process, deadline: Instant) -> bool {
+    let search = || Memory::open(process, deadline)?.locate(&process.mappings()?);
+    search().is_ok_and(|found| found.is_some())
+}
+
 /// The last step for every dump, however it was taken.
 pub(crate) fn complete(dump: Vec<u8>) -> Result<Vec<u8>> {
-    // The bytes come from another process, and may go to a terminal.
-    let is_text =
-        str::from_utf8(&dump).is_ok_and(|text| !text.contains(|c: char| c.is_control() && c != '\n'));
-    ensure!(dump.starts_with(VERSION_LINE) && is_text, "the answer is not a dump. Try --no-signal");
+    // The bytes may come from another process, and may go to a terminal.
+    let text =
+        str::from_utf8(&dump).ok().filter(|text| !text.contains(|c: char| c.is_control() && c != '\n'));
+    let text = text
+        .filter(|_| dump.starts_with(VERSION_LINE))
+        .context("the answer is not a dump. Try --no-signal")?;
+    let mut closing_notes = text.lines().rev().take_while(|line| line.starts_with('#'));
+    if let Some(count) = closing_notes.find_map(|line| line.strip_prefix("# skipped: ")) {
+        say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
+    }
     Ok(dump)
 }
 

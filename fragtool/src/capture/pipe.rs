@@ -18,8 +18,6 @@ use super::ask::Obstacle;
 use crate::process::Process;
 use crate::signals::first_ready;
 
-/// The largest answer. A terabyte of 256-byte slots takes a quarter of this.
-const ANSWER_LIMIT: usize = 4 << 30;
 /// As much as an unprivileged user may ask for by default. With it the target seldom waits for us.
 const PIPE_SIZE: i32 = 1 << 20;
 const OWNER_ONLY: Mode = Mode::S_IRUSR.union(Mode::S_IWUSR);
@@ -101,7 +99,10 @@ impl Pipe {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
                 Err(error) => bail!("cannot read the answer of {process}: {error}"),
             }
-            ensure!(answer.len() <= ANSWER_LIMIT, "the answer of {process} is beyond the limit of 4 GiB");
+            ensure!(
+                answer.len() <= super::SIZE_LIMIT,
+                "the answer of {process} is beyond the limit of 4 GiB"
+            );
         }
         Ok(answer)
     }

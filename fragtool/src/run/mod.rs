@@ -4,9 +4,8 @@ mod preload;
 mod program;
 mod supervise;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
@@ -57,7 +56,7 @@ fn start_and_wait(args: &Args) -> Result<u8> {
     let (program, arguments) = args.command.split_first().context("give a program to run")?;
     program::check(program)?;
     let mut command = Command::new(program);
-    command.args(arguments).env(OsStr::from_bytes(ARM_VARIABLE.to_bytes()), "1");
+    command.args(arguments).env(ARM_VARIABLE, "1");
     preload::preload(&mut command, &crate::library::find(if args.crypto { "crypto" } else { "fragtool" })?)?;
 
     // The program's standard output is its own.
@@ -74,7 +73,7 @@ fn start_and_wait(args: &Args) -> Result<u8> {
     let (exit_pipe, entry) = exit_pipe.transpose()?.unzip();
     if let Some(entry) = &entry {
         let call = format!("{}:{}", std::process::id(), entry.call.encode());
-        command.env(OsStr::from_bytes(EXIT_VARIABLE.to_bytes()), call);
+        command.env(EXIT_VARIABLE, call);
     }
     restore_mask_in_child(&mut command, &held);
     let child = match command.spawn() {

@@ -1,0 +1,31 @@
+//! Dumps of the heap. One walker reads the allocator's metadata through a [`Source`], guided by the
+//! published [`Layout`]. It serves this process, and `dfwmalloc-fragtool` for another process or a core.
+
+mod file;
+mod handler;
+mod layout;
+mod own;
+mod procfs;
+mod published;
+mod residency;
+mod walk;
+mod workspace;
+
+pub use handler::at_exit;
+pub(crate) use handler::start;
+pub use layout::{Description, LAYOUT_VERSION, Layout, MAGIC, Unusable};
+pub use own::dump;
+pub use procfs::{Pagemap, describe_process};
+pub use walk::{Outcome, PAGE, Scratch, Source, THREAD_NAME_SIZE, write_dump};
+pub(crate) use workspace::after_fork;
+
+/// Writes a dump of this process's heap to the log, which is standard error by default.
+pub fn efficiency() {
+    let written = dump(&mut |bytes| {
+        crate::log::write(bytes);
+        true
+    });
+    if !written {
+        crate::log::message(format_args!("no dump was written, because another one did not end"));
+    }
+}

@@ -1,0 +1,101 @@
+//! The rows of the regular heap: a chain of extents, each with a tag at its first page.
+
+use super::{PAGE, Region, Walker};
+use crate::inspect::layout::is_among;
+
+/// How often a page with no extent is looked at again before it counts as damaged.
+const ATTEMPTS: usize = 8;
+/// A merge leaves at most two stale tags inside the new extent, for a moment.
+const TAGS_LOOKED_BACK: usize = 4;
+
+struct Heap {
+    arena: u64,
+    number: u64,
+    region: Region,
+    /// The pages that the extents covered when the walk came to this heap.
+    pages: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Extent {
+    end: u64,
+    kind: u64,
+}
+
+impl Walker<'_> {
+    pub(super) fn walk_regular_heap(&mut self, number: u64, arena: u64) -> Option<()> {
+        let layout = &self.layout.regular;
+        let pages = self.number(arena, layout.end)?;
+        let region = self.region(arena + u64::from(layout.region), number, layout.heap.into())?;
+        let heap = Heap { arena, number, region, pages: pages.min(region.size / PAGE) };
+        if heap.pages.div_ceil(layout.tags.length.into()) * u64::from(layout.group_size) > region.table_size {
+            return None;
+        }
+        self.count_overhead(region.start - region.table_size..region.start);
+
+        let address = |page: u64| region.start + page * PAGE;
+        self.residency.enter(address(0)..address(heap.pages));
+        let mut page = 0;
+        while page < heap.pages && !self.should_stop() {
+            let Some(Extent { end, kind }) = (0..ATTEMPTS).find_map(|_| self.extent_over(&heap, page)) else {
+                // Unless the heap has just shrunk, this is damage.
+                if page >= self.number(arena, layout.end)? {
+                    break;
+                }
+                self.skipped += 1;
+                page = self.next_tagged_page(&heap, page + 1)?;
+                continue;
+            };
+            if !is_among(kind, layout.kinds_unmapped) {
+                let is_used = is_among(kind, layout.kinds_used);
+                self.write_extent(
+                    heap.number,
+                    layout.heap,
+                    address(page)..address(end.min(heap.pages)),
+                    is_used,
+                );
+            }
+            page = end;
+        }
+        Some(())
+    }
+
+    /// The extent that holds `page`. It starts there, unless it has just merged with the one before.
+    fn extent_over(&mut self, heap: &Heap, page: u64) -> Option<Extent> {
+        let mut tags_seen = 0;
+        for first in (0..=page).rev() {
+            let tag = self.tag(heap, first)?;
+            tags_seen += usize::from(tag != 0);
+            match self.extent(heap, first, tag) {
+                Some(extent) if extent.end > page => return Some(extent),
+                _ if tags_seen == TAGS_LOOKED_BACK => break,
+                _ => {}
+            }
+        }
+        None
+    }
+
+    fn next_tagged_page(&mut self, heap: &Heap, mut page: u64) -> Option<u64> {
+        while page < heap.pages && self.tag(heap, page)? == 0 {
+            page += 1;
+        }
+        Some(page)
+    }
+
+    fn tag(&mut self, heap: &Heap, page: u64) -> Option<u64> {
+        let layout = &self.layout.regular;
+        let group_pages = u64::from(layout.tags.length);
+        let group = heap.region.start - (page / group_pages + 1) * u64::from(layout.group_size);
+        self.number(layout.tags.at(group, page % group_pages), layout.extent)
+    }
+
+    /// What the tag at `page` says, if that can be true.
+    fn extent(&mut self, heap: &Heap, page: u64, tag: u64) -> Option<Extent> {
+        let layout = &self.layout.regular;
+        let (end, kind) = (page.checked_add(tag >> layout.kind_bits)?, tag % (1 << layout.kind_bits));
+        let is_known = is_among(kind, layout.kinds_used | layout.kinds_free | layout.kinds_unmapped);
+        // The heap may have grown since the walk came to it.
+        let mut mapped_now = || self.number(heap.arena + u64::from(layout.region), self.layout.region.size);
+        (is_known && (end <= heap.pages || end <= mapped_now()? / PAGE)).then_some(Extent { end, kind })
+    }
+}

@@ -1,0 +1,103 @@
+//! A running process, read through `/proc/PID/mem`. That neither pauses nor signals it.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, bail};
+use dfwmalloc::inspect::{Description, Pagemap, Source, THREAD_NAME_SIZE, describe_process};
+use dfwmalloc_protocol::writer::Writer;
+
+use crate::process::{Mapping, Process, Thread};
+
+const HOW_TO_GET_PERMISSION: &str = "That needs ptrace permission: run the tool with sudo; or, as the \
+    process's own user, allow it with `sudo sysctl kernel.yama.ptrace_scope=0`; in a container, add \
+    --cap-add=SYS_PTRACE";
+
+pub struct Memory {
+    thread: Thread,
+    memory: File,
+    pagemap: Pagemap,
+    /// The folder of each thread, by the id that it has in its own namespace.
+    threads: HashMap<u64, PathBuf>,
+    deadline: Instant,
+}
+
+impl Memory {
+    pub fn open(process: &Process, deadline: Instant) -> Result<Self> {
+        let thread = process.live_thread()?;
+        let memory = File::open(thread.folder.join("mem")).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => {
+                anyhow!("no permission to read the memory of {process}. {HOW_TO_GET_PERMISSION}")
+            }
+            _ if process.has_exited() => process.exited(),
+            _ => anyhow!("cannot read the memory of {process}: {error}"),
+        })?;
+        let pagemap = Pagemap::open(thread.folder.as_os_str().as_bytes());
+        let pagemap = pagemap.with_context(|| format!("cannot open the pagemap of {process} in /proc"))?;
+        Ok(Self { thread, memory, pagemap, threads: HashMap::new(), deadline })
+    }
+
+    /// Looks in the writable data of the program, then of our libraries, then of all others.
+    pub fn locate(&mut self, mappings: &[Mapping]) -> Result<Option<Description>> {
+        let program = fs::read_link(self.thread.folder.join("exe")).unwrap_or_default();
+        let code = mappings.iter().filter(|mapping| mapping.is_executable && mapping.path.starts_with('/'));
+        let objects: HashSet<&str> = code.map(|mapping| mapping.path.as_str()).collect();
+        let mut data: Vec<_> =
+            mappings.iter().filter(|it| it.is_private_data && objects.contains(&*it.path)).collect();
+        data.sort_by_key(|mapping| {
+            (program.as_os_str() != &*mapping.path, !mapping.path.contains("libdfwmalloc"))
+        });
+        super::locate(self, &data.iter().map(|mapping| mapping.addresses.clone()).collect::<Vec<_>>())
+    }
+
+    pub fn dump(mut self, process: &Process, description: &Description) -> Result<Vec<u8>> {
+        self.threads =
+            process.threads().filter_map(|thread| Some((own_id(&thread, "Pid")?, thread.folder))).collect();
+        let dump = super::walk(description, &mut self);
+        // The file reads as empty, not as an error, once the memory that it was opened on is gone.
+        if self.memory.read_at(&mut [0], 0).is_ok_and(|length| length == 0) {
+            bail!("{process} exited, or started another program, while its heap was being read");
+        }
+        dump
+    }
+}
+
+/// The `Pid` or `Tgid` that a thread has in its own namespace.
+fn own_id(thread: &Thread, key: &str) -> Option<u64> {
+    let innermost = thread.words(&format!("NS{}", key.to_lowercase())).last().and_then(|id| id.parse().ok());
+    innermost.or_else(|| thread.number(key, 0))
+}
+
+impl Source for Memory {
+    fn read(&mut self, address: u64, bytes: &mut [u8]) -> bool {
+        !self.has_given_up() && self.memory.read_exact_at(bytes, address).is_ok()
+    }
+
+    fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {
+        self.pagemap.resident(pages, mark);
+    }
+
+    fn describe(&mut self, writer: &mut Writer, buffer: &mut [u8]) {
+        if let Some(pid) = own_id(&self.thread, "Tgid") {
+            writer.note("pid").number(pid);
+        }
+        describe_process(self.thread.folder.as_os_str().as_bytes(), writer, buffer);
+        writer.note("method").text(b"memory");
+    }
+
+    fn thread_name<'a>(&mut self, thread: u32, buffer: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]> {
+        let file = File::open(self.threads.get(&thread.into())?.join("comm")).ok()?;
+        let length = file.read_at(buffer, 0).ok()?;
+        buffer[..length].strip_suffix(b"\n")
+    }
+
+    fn has_given_up(&mut self) -> bool {
+        Instant::now() >= self.deadline
+    }
+}
