@@ -10,7 +10,7 @@ use crate::progress::Progress;
 use crate::results::Results;
 use crate::workload::Workload;
 use crate::{generated_dump, paths};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::Path;
@@ -70,27 +70,35 @@ impl Step {
     /// Runs the step on the files of `folder`, and adds the size of what it wrote.
     fn run(self, folder: &Path, pid: &str, timeout: u32) -> Result<Figures> {
         let file = |name: &str| folder.join(name).display().to_string();
-        let product = file(["dump.txt", "heap.svg", "heap.html", "screen.png"][self as usize]);
-        let mut words = vec![self.program()];
-        match self {
-            Self::Dump => words.extend([pid.into(), "-o".into(), product.clone()]),
-            Self::Svg => words.extend([file("dump.txt"), "-o".into(), product.clone()]),
-            Self::Html => words.extend(["--html".into(), file("dump.txt"), "-o".into(), product.clone()]),
-            Self::Open => {
-                ensure!(folder.join("heap.html").exists(), "there is no viewer to open");
-                words.extend(CHROMIUM_FLAGS.map(String::from));
-                words.extend([format!("--screenshot={product}"), format!("file://{}", file("heap.html"))]);
-            }
-        }
+        let (arguments, product) = match self {
+            Self::Dump => (vec![pid.into()], file("dump.txt")),
+            Self::Svg => (vec![file("dump.txt")], file("heap.svg")),
+            Self::Html => (vec!["--html".into(), file("dump.txt")], file("heap.html")),
+            Self::Open => return open_viewer(&file("heap.html"), timeout),
+        };
+        let words = [vec![self.program()], arguments, vec!["-o".into(), product.clone()]].concat();
         let mut figures = process::run(&words, timeout)?.figures;
         figures.insert("output_mb".into(), std::fs::metadata(&product)?.len() as f64 / 1e6);
         Ok(figures)
     }
 }
 
+/// The viewer notes in its page when its first drawing was complete, which also proves that it drew.
+fn open_viewer(page: &str, timeout: u32) -> Result<Figures> {
+    let words =
+        [vec![Step::Open.program()], CHROMIUM_FLAGS.map(String::from).into(), vec![format!("file://{page}")]];
+    let Outcome { mut figures, output } = process::run(&words.concat(), timeout)?;
+    let noted =
+        output.split_once("data-opened-ms=\"").and_then(|(_, rest)| rest.split('"').next()?.parse().ok());
+    let milliseconds: f64 = noted.context("the viewer did not finish drawing")?;
+    figures.insert("drawn_s".into(), milliseconds / 1000.0);
+    Ok(figures)
+}
+
 /// The sandbox does not start for root, and the page is our own. No name resolves, so nothing leaves the machine.
-const CHROMIUM_FLAGS: [&str; 8] = [
+const CHROMIUM_FLAGS: [&str; 9] = [
     "--headless",
+    "--dump-dom",
     "--no-sandbox",
     "--disable-gpu",
     "--no-first-run",
@@ -172,41 +180,56 @@ fn dump_live_heap(plan: &Plan, library: &Contender, folder: &Path) -> Result<Vec
 fn tables(plan: &Plan, results: &Results) -> String {
     let gib = |workload: Workload| workload.scaled_amount(plan.options.scale) as f64 / 1024.0;
     let has = |workload: Workload| results.workloads.iter().any(|name| name == workload.name);
-    let mut live = Table::new("Step", ["Seconds", "Peak MiB", "Output MB"]);
-    let mut targets = Targets::new();
+    let mut text = String::new();
     if has(LIVE) {
-        let figure = |step: Step, metric| results.summary(LIVE.name, step.name(), metric);
-        let median = |step, metric| figure(step, metric).map(|summary| summary.median);
-        for step in [Step::Dump, Step::Svg, Step::Html] {
-            let [peak, output] =
-                ["peak_mib", "output_mb"].map(|metric| markdown::number(median(step, metric), 1));
-            live.row(step.title(), [markdown::summary(figure(step, "wall_s"), 3), peak, output]);
-        }
-        live.row(Step::Open.title(), [markdown::summary(figure(Step::Open, "wall_s"), 3)]);
-        targets.add("Dump, seconds", median(Step::Dump, "wall_s"), 1.0, 3);
-        targets.add(
-            "Target's thread held, ms a GiB",
-            median(Step::Dump, "held_ms").map(|ms| ms / gib(LIVE)),
-            50.0,
-            1,
-        );
-        targets.add("SVG, seconds", median(Step::Svg, "wall_s"), 3.0, 3);
-        targets.add("Viewer open, seconds", median(Step::Open, "wall_s"), 3.0, 3);
+        text += &live_table(results).captioned(&format!("A live heap of {:.1} GiB", gib(LIVE)));
     }
-    let mut generated = Table::new("Step", GROWTH_HEADINGS);
-    for step in DRAWING_STEPS.into_iter().filter(|_| has(GENERATED) || has(GENERATED_X10)) {
-        let cells = |metric, decimals| {
-            growth(results, [GENERATED.name, GENERATED_X10.name], step.name(), metric, decimals)
-        };
-        // The browser is many processes, and one's peak says little.
-        let peak = if matches!(step, Step::Open) { Default::default() } else { cells("peak_mib", 0) };
-        generated.row(step.title(), [cells("wall_s", 3), peak].concat());
+    if has(GENERATED) || has(GENERATED_X10) {
+        let caption = format!("Generated dumps of {:.1} and {:.1} GiB", gib(GENERATED), gib(GENERATED_X10));
+        text += &generated_table(results).captioned(&caption);
     }
-    live.captioned(&format!("A live heap of {:.1} GiB", gib(LIVE)))
-        + &generated.captioned(&format!(
-            "Generated dumps of {:.1} and {:.1} GiB",
-            gib(GENERATED),
-            gib(GENERATED_X10)
-        ))
-        + &targets.markdown()
+    if has(LIVE) && plan.options.scale == 1.0 {
+        text += &targets(results, gib(LIVE)).markdown();
+    }
+    text
+}
+
+/// The browser is many processes, so the peak of one says little: it has only times.
+const VIEWER_ROWS: [(&str, &str); 2] =
+    [("Open the viewer", "drawn_s"), ("The same, with the browser's start and exit", "wall_s")];
+
+fn live_table(results: &Results) -> Table {
+    let mut table = Table::new("Step", ["Seconds", "Peak MiB", "Output MB"]);
+    let seconds = |step: Step, metric| markdown::summary(results.summary(LIVE.name, step.name(), metric), 3);
+    for step in [Step::Dump, Step::Svg, Step::Html] {
+        let figure = |metric| markdown::number(results.median(LIVE.name, step.name(), metric), 1);
+        table.row(step.title(), [seconds(step, "wall_s"), figure("peak_mib"), figure("output_mb")]);
+    }
+    for (title, metric) in VIEWER_ROWS {
+        table.row(title, [seconds(Step::Open, metric)]);
+    }
+    table
+}
+
+fn generated_table(results: &Results) -> Table {
+    let mut table = Table::new("Step", GROWTH_HEADINGS);
+    let dumps = [GENERATED.name, GENERATED_X10.name];
+    let cells = |step: Step, metric, decimals| growth(results, dumps, step.name(), metric, decimals);
+    for step in [Step::Svg, Step::Html] {
+        table.row(step.title(), [cells(step, "wall_s", 3), cells(step, "peak_mib", 0)].concat());
+    }
+    for (title, metric) in VIEWER_ROWS {
+        table.row(title, cells(Step::Open, metric, 3));
+    }
+    table
+}
+
+fn targets(results: &Results, gib: f64) -> Targets {
+    let median = |step: Step, metric| results.median(LIVE.name, step.name(), metric);
+    let mut targets = Targets::new();
+    targets.add("Dump, seconds", median(Step::Dump, "wall_s"), 1.0, 3);
+    targets.add("Target's thread held, ms a GiB", median(Step::Dump, "held_ms").map(|ms| ms / gib), 50.0, 1);
+    targets.add("SVG, seconds", median(Step::Svg, "wall_s"), 3.0, 3);
+    targets.add("Opening the viewer, seconds", median(Step::Open, "drawn_s"), 3.0, 3);
+    targets
 }
