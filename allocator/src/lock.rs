@@ -2,7 +2,10 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::sync::{AtomicU32, SPINS, futex_wait, futex_wake_one, holds_every_lock, spin_loop};
+use crate::sync::{
+    AtomicU32, SPINS, futex_wait, futex_wake_one, holds_every_lock, is_single_threaded, light_barrier,
+    spin_loop,
+};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;
@@ -20,6 +23,13 @@ impl Lock {
     /// Safe in a signal handler.
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_>> {
+        if is_single_threaded() {
+            // Only a signal handler can come between these two, and it ends before we go on.
+            let is_free = self.0.load(Relaxed) == FREE;
+            self.0.store(HELD, Relaxed);
+            light_barrier();
+            return is_free.then(|| Guard(Some(self)));
+        }
         // Acquire pairs with the release in `unlock`.
         self.0.compare_exchange(FREE, HELD, Acquire, Relaxed).ok().map(|_| Guard(Some(self)))
     }
@@ -53,7 +63,9 @@ impl Lock {
     /// This thread took the lock and forgot the guard, or no other thread can reach the lock.
     #[inline]
     pub unsafe fn unlock(&self) {
-        if self.0.swap(FREE, Release) == HELD_WITH_SLEEPERS {
+        if is_single_threaded() {
+            self.0.store(FREE, Release);
+        } else if self.0.swap(FREE, Release) == HELD_WITH_SLEEPERS {
             futex_wake_one(&self.0);
         }
     }

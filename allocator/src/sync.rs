@@ -4,7 +4,9 @@ pub use core::hint::spin_loop;
 pub use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use core::sync::atomic::{Ordering, compiler_fence};
 
-pub use crate::os::{barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one};
+pub use crate::os::{
+    barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one, is_single_threaded,
+};
 
 /// How often a thread looks at a taken lock before it sleeps.
 pub const SPINS: usize = 200;

@@ -37,6 +37,10 @@ pub fn start() {
 
 pub fn spin_loop() {}
 
+pub fn is_single_threaded() -> bool {
+    false
+}
+
 pub fn holds_every_lock() -> bool {
     false
 }
