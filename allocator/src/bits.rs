@@ -34,6 +34,29 @@ pub fn ones(mut word: u64) -> impl Iterator<Item = usize> {
     })
 }
 
+/// The position of the set bit that has `rank` others below it, and the number of set bits. The
+/// position means nothing unless the rank is below that number.
+#[cfg(feature = "crypto")]
+#[inline(always)]
+pub fn select(word: u64, rank: usize) -> (usize, usize) {
+    const BYTES: u64 = 0x0101_0101_0101_0101;
+    // Each byte of `sums` holds a running count of at most 64. This counts those that do not exceed `limit`.
+    let count_up_to = |sums: u64, limit: u64| {
+        ((((((limit * BYTES) | BYTES << 7) - sums) >> 7) & BYTES).wrapping_mul(BYTES) >> 56) as u32
+    };
+    let pairs = word - (word >> 1 & (BYTES * 0x55));
+    let nibbles = (pairs & (BYTES * 0x33)) + (pairs >> 2 & (BYTES * 0x33));
+    let sums = ((nibbles + (nibbles >> 4)) & (BYTES * 0x0f)).wrapping_mul(BYTES);
+    let rank = rank as u64 % 64;
+    let shift = count_up_to(sums, rank) * 8 % 64;
+    let spread = (((word >> shift & 0xff) * BYTES) & 0x8040_2010_0804_0201) + BYTES * 0x7f;
+    let within = count_up_to(
+        (spread >> 7 & BYTES).wrapping_mul(BYTES),
+        rank.wrapping_sub(sums << 8 >> shift & 0xff) % 64,
+    );
+    ((shift + within) as usize, (sums >> 56) as usize)
+}
+
 /// The longest runs of set bits within `range`, lowest first. `word` gives each word by its index.
 pub fn runs(range: Range<usize>, word: impl Fn(usize) -> u64) -> impl Iterator<Item = Range<usize>> {
     let Range { start: mut at, end } = range;
@@ -58,6 +81,18 @@ mod tests {
     fn ranges_split_at_word_boundaries() {
         assert_eq!(words(62..129).collect::<Vec<_>>(), [(0, 3 << 62), (1, u64::MAX), (2, 1)]);
         assert_eq!(words(5..5).count(), 0);
+    }
+
+    #[cfg(feature = "crypto")]
+    #[test]
+    fn select_finds_each_set_bit() {
+        let scattered =
+            core::iter::successors(Some(1u64), |word| Some(word.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+        for word in scattered.take(500).chain([u64::MAX, 1 << 63]) {
+            for (rank, bit) in ones(word).enumerate() {
+                assert_eq!(select(word, rank), (bit, word.count_ones() as usize));
+            }
+        }
     }
 
     #[test]

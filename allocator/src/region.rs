@@ -104,9 +104,13 @@ impl Region {
         }
     }
 
+    pub fn wants_huge_pages(&self) -> bool {
+        self.huge_runs.get() != 0
+    }
+
     /// Existing huge pages stay. Without this, `khugepaged` would fill purged pages in again.
     fn end_huge_pages(&self) {
-        if self.huge_runs.get() != 0 {
+        if self.wants_huge_pages() {
             self.huge_runs.set(0);
             os::advise_huge_pages(self.addresses(0..self.size.get()), false);
         }

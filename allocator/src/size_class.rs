@@ -16,7 +16,7 @@ pub const CLASS_COUNT: usize = {
 };
 
 /// Random placement in a larger block would cost a cache miss and a resident page for each allocation.
-const MAX_CRYPTO_SLOTS: usize = 1024;
+const MAX_CRYPTO_SLOTS: usize = 64;
 
 /// Equal steps within each doubling, so that every power of two is a class.
 const fn next_size(size: usize) -> usize {

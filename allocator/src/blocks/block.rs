@@ -132,7 +132,7 @@ impl Slots {
 
     /// The indices of the bitmask's words that have a free slot, lowest first.
     #[inline(always)]
-    fn open_words(&self) -> impl Iterator<Item = usize> {
+    pub fn open_words(&self) -> impl Iterator<Item = usize> {
         self.summary
             .iter()
             .enumerate()
@@ -192,7 +192,7 @@ impl Slots {
             }
         }
         if !rest.is_empty() {
-            log::stop(format_args!("the control block at {:#x} was overwritten", self.block.address));
+            self.damaged();
         }
         if size >= PAGE_SIZE {
             entries.iter().for_each(|entry| entry.store(self.note_fresh_pages(entry.load(Relaxed)), Relaxed));
@@ -209,6 +209,12 @@ impl Slots {
             span.end = slots.end;
         }
         fresh + self.touch(span)
+    }
+
+    /// Stops the program, because the bitmask has fewer free slots than the descriptor says.
+    #[cold]
+    pub fn damaged(self) -> ! {
+        log::stop(format_args!("the control block at {:#x} was overwritten", self.block.address))
     }
 
     /// Adds `FRESH_PAGES` to the entry of a free slot, if that is true of it.

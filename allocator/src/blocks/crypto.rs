@@ -4,9 +4,9 @@ use core::cell::UnsafeCell;
 
 use super::Blocks;
 use crate::field::Field;
-use crate::log;
 use crate::os::{self, MapError};
 use crate::size_class::SizeClass;
+use crate::{bits, log};
 
 impl Blocks {
     /// Takes a slot, as an entry, chosen evenly among the free ones of the class's fullest block.
@@ -20,20 +20,39 @@ impl Blocks {
         let stream = unsafe { &mut *self.generator.stream.get() };
         if self.generator.is_stale.get() {
             self.generator.is_stale.set(false);
-            (stream.counter, stream.words_left, stream.bits_left) = (0, 0, 0);
+            (stream.counter, stream.halves_left) = (0, 0);
         }
-        // A sixteenth of a listed block is free, so few draws miss. Bits beyond the last slot are set.
-        let range = slots.shape.slots().next_power_of_two();
-        let slot = loop {
-            let slot = stream.draw(range);
-            if slots.bitmask.get(slot / 64).is_some_and(|word| word.get() >> (slot % 64) & 1 == 0) {
-                break slot;
-            }
-        };
+        self.classes[class.index()].taking.visit(slots.block.address, slots.block.size());
+        let mut rank = stream.below(slots.free_count());
+        let slot = slots.open_words().find_map(|word| {
+            let (bit, count) = bits::select(!slots.bitmask[word].get(), rank);
+            let slot = (rank < count).then_some(word * 64 + bit);
+            rank = rank.wrapping_sub(count);
+            slot
+        });
+        let slot = slot.unwrap_or_else(|| slots.damaged());
         let entry = slots.note_fresh_pages(slots.block.address + slots.offset_of(slot));
         let fresh = slots.touch(slots.set_bits(slot / 64, 1 << (slot % 64)));
         self.note_taken(&slots, 1, fresh);
         Ok(entry)
+    }
+}
+
+/// The block that a class last took slots from, or freed slots to. Random order defeats the processor's
+/// prefetcher, so a small block that is visited twice in a row is fetched whole.
+#[repr(transparent)]
+pub struct Trail(Field<usize>);
+
+impl Trail {
+    #[inline(always)]
+    pub fn visit(&self, block: usize, size: usize) {
+        const FETCHED: usize = 1;
+        if self.0.get() == block && size <= os::PAGE_SIZE {
+            self.0.set(block | FETCHED);
+            os::prefetch(block..block + size);
+        } else if self.0.get() != block | FETCHED {
+            self.0.set(block);
+        }
     }
 }
 
@@ -60,28 +79,32 @@ struct Stream {
     /// Zero until the key is set.
     counter: u64,
     output: [u32; 16],
-    words_left: usize,
-    bits: u64,
-    bits_left: u32,
+    halves_left: usize,
 }
 
 impl Stream {
-    /// A number below `range`, which is a power of two.
+    /// A number below `range`, each equally likely. A block has at most 2^17 slots, but seldom more than 64.
     #[inline(always)]
-    fn draw(&mut self, range: usize) -> usize {
-        let width = range.trailing_zeros();
-        if self.bits_left < width {
-            if self.words_left == 0 {
-                self.refill();
+    fn below(&mut self, range: usize) -> usize {
+        let width = if range <= 1 << 10 { 16 } else { 32 };
+        loop {
+            let random = if width == 16 { self.half() } else { self.half() << 16 | self.half() };
+            let (product, all) = (random * range, 1usize << width);
+            // The few draws that would favour some numbers are rejected.
+            if product % all >= range || product % all >= all % range {
+                return product >> width;
             }
-            self.words_left -= 2;
-            let word = |at: usize| u64::from(self.output[(self.words_left + at) % 16]);
-            (self.bits, self.bits_left) = (word(0) << 32 | word(1), 64);
         }
-        let number = self.bits as usize & (range - 1);
-        self.bits >>= width;
-        self.bits_left -= width;
-        number
+    }
+
+    /// Sixteen random bits.
+    #[inline(always)]
+    fn half(&mut self) -> usize {
+        if self.halves_left == 0 {
+            self.refill();
+        }
+        self.halves_left -= 1;
+        (self.output[self.halves_left / 2 % 16] >> (self.halves_left % 2 * 16)) as u16 as usize
     }
 
     #[inline(never)]
@@ -95,7 +118,7 @@ impl Stream {
         }
         self.counter += 1;
         self.output = chacha::<12>(&self.key, self.counter);
-        self.words_left = 16;
+        self.halves_left = 32;
     }
 }
 

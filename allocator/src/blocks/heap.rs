@@ -122,6 +122,27 @@ impl BlockHeap<'_> {
         }
     }
 
+    /// Gives pages back to the kernel, and returns whether they now read as zero. The heap is no longer
+    /// filling up, so the rest of its last huge page goes too.
+    ///
+    /// # Safety
+    /// The range is mapped, and nothing in it is in use.
+    pub unsafe fn purge(&self, mut offsets: Range<usize>) -> bool {
+        let (region, end) = (&self.state.region, self.window.size.get().next_multiple_of(PAGE_SIZE));
+        let tail = end..end.next_multiple_of(HUGE_PAGE_SIZE).min(region.size.get());
+        // SAFETY: no block lies in the tail yet, and the caller's promise.
+        unsafe {
+            if region.wants_huge_pages() && !tail.is_empty() {
+                if offsets.end == tail.start {
+                    offsets.end = tail.end
+                } else {
+                    region.purge(tail);
+                }
+            }
+            region.purge(offsets)
+        }
+    }
+
     /// The blocks of the aligned `bytes` around a block, if all of them are unused.
     pub fn unused_group(&self, block: Block, bytes: usize) -> Option<Range<usize>> {
         let count = (bytes / block.size()).max(1);

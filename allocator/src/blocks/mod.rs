@@ -46,6 +46,10 @@ pub struct ClassState {
     last_filled: BlockLink,
     /// Bytes in all of the class's blocks.
     pub held: Field<usize>,
+    #[cfg(feature = "crypto")]
+    taking: crypto::Trail,
+    #[cfg(feature = "crypto")]
+    freeing: crypto::Trail,
 }
 
 impl Blocks {

@@ -40,6 +40,8 @@ impl Blocks {
                 descriptor_at(start, (address - start) >> block_bits(heap))
             };
             let (class, shape) = (descriptor.class(), descriptor.class().shape(heap));
+            #[cfg(feature = "crypto")]
+            self.classes[class.index()].freeing.visit(block, 1 << block_bits(heap));
             // A slot that was freed twice may since have become part of another size class, or of none.
             let offset = (address - block).wrapping_sub(shape.first_slot as usize);
             let slot = shape.slot_at(offset);

@@ -139,13 +139,13 @@ impl Blocks {
         let (free, touched, reach) = (slots.free_pages(), block.touched(), reach.min(block.pages()));
         let any_touched =
             |pages| bits::words(pages).any(|(word, bits)| free[word] & touched[word] & bits != 0);
-        let region = &self.heaps[block.id.heap()].region;
-        let offset = block.address - region.start.get();
+        let heap = self.heap(block.id.heap());
+        let offset = block.address - heap.window.start.get();
         let mut purged = 0;
         for run in bits::runs(reach..block.pages(), |word| free[word]) {
             let offsets = offset + run.start * PAGE_SIZE..offset + run.end * PAGE_SIZE;
             // SAFETY: every slot on these pages is free, and the header lies before them.
-            if (urgency == Urgency::Trim || any_touched(run.clone())) && unsafe { region.purge(offsets) } {
+            if (urgency == Urgency::Trim || any_touched(run.clone())) && unsafe { heap.purge(offsets) } {
                 purged += self.note_purged(block, run, urgency);
             }
         }
@@ -166,7 +166,7 @@ impl Blocks {
         };
         let offsets = heap.offsets(group.clone());
         // SAFETY: every block on these pages is unused.
-        if !unsafe { heap.state.region.purge(offsets.start..offsets.end.next_multiple_of(PAGE_SIZE)) } {
+        if !unsafe { heap.purge(offsets.start..offsets.end.next_multiple_of(PAGE_SIZE)) } {
             return 0;
         }
         group.map(|index| self.note_purged(heap.block(index), 0..block.pages(), urgency)).sum()

@@ -191,6 +191,7 @@ pub fn barrier_on_all_threads() -> bool {
 }
 
 /// Whether glibc knows that the process has one thread. It does not before version 2.32.
+#[inline(always)]
 pub fn is_single_threaded() -> bool {
     let flag: *const u8;
     // SAFETY: reads an entry of the global offset table, which is null or points to glibc's flag. Only a
@@ -199,6 +200,17 @@ pub fn is_single_threaded() -> bool {
         asm!(".weak __libc_single_threaded", "mov {}, [rip + __libc_single_threaded@GOTPCREL]", out(reg) flag,
             options(pure, nomem, nostack, preserves_flags));
         !flag.is_null() && *flag != 0
+    }
+}
+
+/// Starts loading a range into the processor's cache.
+#[cfg(feature = "crypto")]
+#[inline]
+pub fn prefetch(range: Range<usize>) {
+    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    for line in range.step_by(64) {
+        // SAFETY: a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(line as *const i8) };
     }
 }
 

@@ -6,7 +6,7 @@ use crate::os;
 /// Growth is answered in batches of this size.
 const GROWTH_BATCH: usize = 256 << 10;
 /// Free memory that is never squeezed: this much, plus a share of what is in use.
-const KEPT_BYTES: usize = 512 << 10;
+const KEPT_BYTES: usize = 256 << 10;
 const KEPT_SHARE: usize = 3;
 /// Pages that are needed again within this time should not have been squeezed.
 const REGRET_MS: u64 = 100;
