@@ -1,18 +1,32 @@
 # The shared libraries. `make lib-VARIANT` builds one; FEATURES and the DFWMALLOC_* build options apply to it.
-VARIANTS := default fragtool crypto compact enterprise
+VARIANTS := default fragtool crypto debug compact enterprise
 LIBRARY_DIR ?= $(DIST)/lib
 # Each variant has its own target directory, so that none is rebuilt when another is.
 LIBRARY_BUILD_DIR ?= target/libraries
 
 library_name = libdfwmalloc$(if $(filter default,$1),,-$1).so
 
-.PHONY: libraries $(addprefix lib-,$(VARIANTS))
-libraries: $(addprefix lib-,$(VARIANTS))
+.PHONY: libraries headers lib-static $(addprefix lib-,$(VARIANTS))
+libraries: headers lib-static $(addprefix lib-,$(VARIANTS))
+
+headers:
+	@$(foreach h,$(wildcard allocator/include/*.h),$(call publish,$h,$(DIST)/include/$(notdir $h)) &&) true
 
 $(addprefix lib-,$(VARIANTS)): lib-%:
 	$(CARGO) rustc --quiet -p dfwmalloc-shared --profile library --target-dir $(LIBRARY_BUILD_DIR)/$* \
 	    --features 'freestanding $(filter-out default,$*) $(FEATURES)' -- -C link-arg=-Wl,-soname,$(call library_name,$*)
 	@$(call publish,$(LIBRARY_BUILD_DIR)/$*/library/libdfwmalloc_shared.so,$(LIBRARY_DIR)/$(call library_name,$*))
+
+# libdfwmalloc.a holds one object, so whoever links malloc gets the constructor too. Rust's own copies of
+# libgcc's and libm's functions are left out: they would take the place of the system's.
+STATIC_DIR = $(LIBRARY_BUILD_DIR)/static/library
+lib-static:
+	$(CARGO) rustc --quiet -p dfwmalloc-shared --profile library --target-dir $(LIBRARY_BUILD_DIR)/static \
+	    --features 'freestanding archive $(FEATURES)' --crate-type staticlib
+	@cd $(STATIC_DIR) && mkdir $$$$ && cd $$$$ \
+	    && $(AR) p ../libdfwmalloc_shared.a $$($(AR) t ../libdfwmalloc_shared.a | grep '^dfwmalloc_shared') > dfwmalloc.o \
+	    && $(AR) rcsD new.a dfwmalloc.o && mv new.a ../libdfwmalloc.a && rm -r ../$$$$
+	@$(call publish,$(STATIC_DIR)/libdfwmalloc.a,$(LIBRARY_DIR)/libdfwmalloc.a)
 
 # Lints each set of features that is shipped or documented.
 .PHONY: check-features

@@ -36,7 +36,8 @@ unsafe impl GlobalAlloc for DfwMalloc {
     }
 
     #[inline]
-    unsafe fn dealloc(&self, pointer: *mut u8, _: Layout) {
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        raw::check_size(pointer, layout.size());
         // SAFETY: the trait's contract.
         unsafe { raw::free::<NoForeign>(pointer) }
     }

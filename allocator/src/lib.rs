@@ -14,15 +14,20 @@
 //!
 //! # Layers
 //!
-//! `heap` and `resize` → `cache` → `arena` → `blocks`, `regular` and `huge` → `region` → `os`.
-//! `reclaim` and `fork` reach across all of them.
+//! `front`, which is `plain` or `debug` → `heap` and `resize` → `cache` → `arena` → `blocks`, `regular` and `huge` → `region` → `os`.
+//! `reclaim`, `fork`, `scan` and `private` reach across all of them.
 
 #![no_std]
+#![cfg_attr(
+    feature = "debug",
+    allow(dead_code, reason = "the debug heap needs no fast path and no resizing")
+)]
 
 #[cfg(test)]
 extern crate std;
 
 mod address;
+mod api;
 mod arena;
 #[cfg(any(feature = "fragtool", test))]
 #[allow(dead_code, reason = "sampling and the debug heap each use a part")]
@@ -30,7 +35,10 @@ mod backtrace;
 mod bits;
 mod blocks;
 mod cache;
+mod callback;
 mod config;
+#[cfg(feature = "debug")]
+mod debug;
 mod field;
 mod fork;
 mod global;
@@ -38,13 +46,18 @@ mod heap;
 mod huge;
 #[cfg(feature = "fragtool")]
 pub mod inspect;
+mod leaks;
 mod lock;
 mod log;
 mod os;
+#[cfg(not(feature = "debug"))]
+mod plain;
+mod private;
 mod reclaim;
 mod region;
 mod regular;
 mod resize;
+mod scan;
 mod settings;
 #[cfg_attr(not(feature = "fragtool"), path = "sites/absent.rs")]
 mod sites;
@@ -53,23 +66,29 @@ mod startup;
 mod statistics;
 mod sync;
 
+pub use api::{VERSION, VERSION_STRING, allocated_bytes, check, efficiency, free_foreign, heap_size, trim};
+pub use callback::set_log;
+#[cfg(feature = "debug")]
+use debug as front;
 pub use global::DfwMalloc;
+pub use leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
+#[cfg(not(feature = "debug"))]
+use plain as front;
+pub use private::{Buffer, PrivateArena};
+pub use scan::{ScanReport, audit, scan};
 pub use statistics::Statistics;
-
-/// Gives every free page of every thread back to the kernel. Returns about how many bytes that was.
-pub fn trim() -> usize {
-    reclaim::trim(reclaim::Patience::Wait).bytes
-}
 
 /// What the C interface is built on. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
+    pub use crate::callback::{Callback, set_callback};
     pub use crate::config::ALIGNMENT;
-    pub use crate::heap::{
-        Foreign, NoForeign, allocate, allocate_aligned, allocate_zeroed, free, out_of_memory, try_allocate,
-        usable_size,
+    pub use crate::front::{
+        KEEPS_RECORDS, allocate, allocate_aligned, allocate_zeroed, check_size, free, not_allocated,
+        reallocate, try_allocate, usable_size,
     };
-    pub use crate::log::{message, not_allocated, stop};
+    pub use crate::heap::{Foreign, NoForeign, out_of_memory};
+    pub use crate::log::{message, stop};
     pub use crate::os::{PAGE_SIZE, residency};
-    pub use crate::resize::reallocate;
+    pub use crate::private::Handle;
 }

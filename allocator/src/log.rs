@@ -3,11 +3,17 @@
 use core::fmt::{self, Write};
 
 use crate::field::Field;
-use crate::os;
+use crate::{callback, os};
+
+/// The debug heap's lines can hold a path.
+const LINE_SIZE: usize = if cfg!(feature = "debug") { 1024 } else { 400 };
+
+/// The thread pointer of the last thread that began to report a fatal error.
+static REPORTING: Field<usize> = Field::zero();
 
 /// A line under construction. What does not fit is dropped.
 struct Line {
-    bytes: [u8; 400],
+    bytes: [u8; LINE_SIZE],
     length: usize,
 }
 
@@ -23,12 +29,14 @@ impl Write for Line {
 
 /// Writes bytes to the log.
 pub fn write(bytes: &[u8]) {
-    os::write_stderr(bytes);
+    if !callback::deliver(bytes) {
+        os::write_stderr(bytes);
+    }
 }
 
 /// Writes one line, under the library's name.
 pub fn message(text: fmt::Arguments) {
-    let mut line = Line { bytes: [b'\n'; 400], length: 0 };
+    let mut line = Line { bytes: [b'\n'; LINE_SIZE], length: 0 };
     let _ = write!(line, "dfwmalloc: {text}");
     write(&line.bytes[..=line.length]);
 }
@@ -43,8 +51,21 @@ pub fn is_stopping_thread() -> bool {
 /// Writes one line and aborts.
 #[cold]
 pub fn stop(text: fmt::Arguments) -> ! {
+    begin_stop();
     STOPPING_THREAD.set(os::tls::thread_pointer());
     message(text);
+    abort()
+}
+
+/// Comes before the report of a fatal error. If the callback itself is at fault, the report does without it.
+pub fn begin_stop() {
+    if REPORTING.get() == os::tls::thread_pointer() {
+        callback::set_log(None);
+    }
+    REPORTING.set(os::tls::thread_pointer());
+}
+
+pub fn abort() -> ! {
     // SAFETY: `abort` has no preconditions.
     unsafe { libc::abort() }
 }

@@ -75,7 +75,7 @@ unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: us
         {
             return moved as *mut u8;
         }
-        (None, old_size)
+        (crate::private::arena_of_huge(address), old_size)
     } else {
         // SAFETY: the program passed it to `realloc`.
         (None, unsafe { F::usable_size(pointer) })

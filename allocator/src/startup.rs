@@ -18,6 +18,7 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     sites::start();
     background::read_environment();
     os::enable_barriers();
+    crate::front::start();
     fork::register_handlers();
     #[cfg(feature = "fragtool")]
     crate::inspect::start();

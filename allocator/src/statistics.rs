@@ -16,7 +16,7 @@ pub struct Statistics {
     pub used: usize,
     /// Address space that is mapped for those, used or not.
     pub mapped: usize,
-    /// Free slots that wait in threads' caches.
+    /// Free slots that wait in threads' caches, and in the debug heap's quarantine.
     pub cached: usize,
     /// Free memory on pages that have been handed out and not given back since.
     pub dirty: usize,
@@ -44,6 +44,7 @@ impl Statistics {
             let _guard = cache.lock.lock();
             totals.cached += cache.entries().filter_map(slot_size).sum::<usize>();
         }
+        totals.cached += crate::front::held_back();
         totals.used = totals.used.saturating_sub(totals.cached);
         let _guard = huge::HUGE.lock.lock();
         for mapping in huge::mappings().iter().filter(|mapping| mapping.state.get() != huge::VACANT) {

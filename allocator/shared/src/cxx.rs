@@ -148,12 +148,46 @@ nothrow_operators! {
     new_array_aligned_nothrow: "_ZnamSt11align_val_tRKSt9nothrow_t" => allocate_aligned_unless_replaced,
 }
 
+/// A program's own `new` may ask us for any size, so only ours is held to the size that `delete` names.
+#[cfg(feature = "debug")]
+extern "C" fn check_size(pointer: *mut u8, size: usize) {
+    if new_is_ours() {
+        raw::check_size(pointer, size);
+    }
+}
+
+/// A function body that jumps to the operator `$target`. The debug heap first checks a `sized` one's size.
+macro_rules! forward {
+    ($target:literal) => {
+        naked_asm!(concat!("jmp qword ptr [rip + ", $target, "@GOTPCREL]"))
+    };
+    (sized $target:literal) => {
+        #[cfg(not(feature = "debug"))]
+        naked_asm!("mov rsi, rdx", concat!("jmp qword ptr [rip + ", $target, "@GOTPCREL]"));
+        #[cfg(feature = "debug")]
+        naked_asm!(
+            ".cfi_startproc",
+            "push rdi", ".cfi_adjust_cfa_offset 8",
+            "push rsi", ".cfi_adjust_cfa_offset 8",
+            "push rdx", ".cfi_adjust_cfa_offset 8",
+            "call {check}",
+            // Where there is an alignment, it takes the size's place.
+            "pop rsi", ".cfi_adjust_cfa_offset -8",
+            "pop rdx", ".cfi_adjust_cfa_offset -8",
+            "pop rdi", ".cfi_adjust_cfa_offset -8",
+            concat!("jmp qword ptr [rip + ", $target, "@GOTPCREL]"),
+            ".cfi_endproc",
+            check = sym check_size,
+        );
+    };
+}
+
 macro_rules! forwarding_operators {
-    ($($function:ident: $name:literal => $($setup:literal,)? to $target:literal;)*) => {$(
+    ($($function:ident: $name:literal => to $target:literal $(, $sized:ident)?;)*) => {$(
         #[unsafe(naked)]
         #[unsafe(export_name = $name)]
         extern "C" fn $function() {
-            naked_asm!($($setup,)? concat!("jmp qword ptr [rip + ", $target, "@GOTPCREL]"))
+            forward!($($sized)? $target);
         }
     )*};
 }
@@ -161,14 +195,14 @@ macro_rules! forwarding_operators {
 forwarding_operators! {
     new_array: "_Znam" => to "_Znwm";
     new_array_aligned: "_ZnamSt11align_val_t" => to "_ZnwmSt11align_val_t";
-    delete_sized: "_ZdlPvm" => to "_ZdlPv";
+    delete_sized: "_ZdlPvm" => to "_ZdlPv", sized;
     delete_nothrow: "_ZdlPvRKSt9nothrow_t" => to "_ZdlPv";
     delete_array: "_ZdaPv" => to "_ZdlPv";
-    delete_array_sized: "_ZdaPvm" => to "_ZdaPv";
+    delete_array_sized: "_ZdaPvm" => to "_ZdaPv", sized;
     delete_array_nothrow: "_ZdaPvRKSt9nothrow_t" => to "_ZdaPv";
-    delete_aligned_sized: "_ZdlPvmSt11align_val_t" => "mov rsi, rdx", to "_ZdlPvSt11align_val_t";
+    delete_aligned_sized: "_ZdlPvmSt11align_val_t" => to "_ZdlPvSt11align_val_t", sized;
     delete_aligned_nothrow: "_ZdlPvSt11align_val_tRKSt9nothrow_t" => to "_ZdlPvSt11align_val_t";
     delete_array_aligned: "_ZdaPvSt11align_val_t" => to "_ZdlPvSt11align_val_t";
-    delete_array_aligned_sized: "_ZdaPvmSt11align_val_t" => "mov rsi, rdx", to "_ZdaPvSt11align_val_t";
+    delete_array_aligned_sized: "_ZdaPvmSt11align_val_t" => to "_ZdaPvSt11align_val_t", sized;
     delete_array_aligned_nothrow: "_ZdaPvSt11align_val_tRKSt9nothrow_t" => to "_ZdaPvSt11align_val_t";
 }

@@ -21,6 +21,7 @@ static USABLE_SIZE: Function = Function { name: c"malloc_usable_size", address: 
 static IS_IN_USE: AtomicBool = AtomicBool::new(false);
 
 /// Must run before `dlopen` redirects libc's names.
+#[cfg(not(feature = "archive"))]
 pub fn find_functions() {
     USABLE_SIZE.address();
 }

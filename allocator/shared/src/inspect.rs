@@ -2,12 +2,6 @@
 
 use core::ffi::c_int;
 
-/// Writes a dump of the heap to the log.
-#[unsafe(no_mangle)]
-pub extern "C" fn dfwmalloc_efficiency() {
-    dfwmalloc::inspect::efficiency();
-}
-
 /// Shells and others leave by `_exit`, which runs no exit handlers; `dfwmalloc-fragtool run -o` wants their dump too.
 #[unsafe(no_mangle)]
 pub extern "C" fn _exit(status: c_int) -> ! {

@@ -6,13 +6,16 @@
 #[cfg(not(feature = "freestanding"))]
 extern crate std;
 
+mod api;
 mod cxx;
+#[cfg(not(feature = "archive"))]
 mod dlopen;
 mod glibc;
 mod info;
 #[cfg(feature = "fragtool")]
 mod inspect;
 mod malloc;
+mod private;
 mod symbols;
 
 #[cfg(feature = "freestanding")]

@@ -19,13 +19,15 @@ unsafe extern "C" fn free(pointer: *mut u8) {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn free_sized(pointer: *mut u8, _size: usize) {
+unsafe extern "C" fn free_sized(pointer: *mut u8, size: usize) {
+    raw::check_size(pointer, size);
     // SAFETY: the contract of `free`.
     unsafe { raw::free::<Glibc>(pointer) }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn free_aligned_sized(pointer: *mut u8, _align: usize, _size: usize) {
+unsafe extern "C" fn free_aligned_sized(pointer: *mut u8, _align: usize, size: usize) {
+    raw::check_size(pointer, size);
     // SAFETY: the contract of `free`.
     unsafe { raw::free::<Glibc>(pointer) }
 }

@@ -130,6 +130,13 @@ impl Slots {
         self.shape.first_slot as usize + slot * self.class.size()
     }
 
+    /// Whether a taken slot starts at `address`, which lies in the block.
+    pub fn is_taken(&self, address: usize) -> bool {
+        let offset = address - self.block.address;
+        let slot = self.shape.slot_at(offset.saturating_sub(self.offset_of(0)));
+        self.offset_of(slot) == offset && self.bitmask[slot / 64].get() >> (slot % 64) & 1 != 0
+    }
+
     /// The indices of the bitmask's words that have a free slot, lowest first.
     #[inline(always)]
     pub fn open_words(&self) -> impl Iterator<Item = usize> {

@@ -28,6 +28,8 @@ pub enum State {
     Unused = 5,
     /// Like `Unused`, but its address space went back to the kernel.
     Unmapped = 6,
+    /// The heap scan distrusts its bitmask. It keeps its class, counts no slot as taken, and gives out none.
+    Retired = 7,
     /// Someone else mapped the range, or the descriptor is new.
     Foreign = 0,
 }
@@ -100,6 +102,7 @@ impl Descriptor {
             4 => State::Full,
             5 => State::Unused,
             6 => State::Unmapped,
+            7 => State::Retired,
             _ => State::Foreign,
         }
     }

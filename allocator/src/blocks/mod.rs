@@ -43,7 +43,7 @@ pub struct ClassState {
     /// Blocks with free slots, by `State`. The fullest serve first, so that sparse ones drain.
     pub lists: [BlockLink; 3],
     /// The block that filled up last: the evidence for huge pages.
-    last_filled: BlockLink,
+    pub last_filled: BlockLink,
     /// Bytes in all of the class's blocks.
     pub held: Field<usize>,
     #[cfg(feature = "crypto")]
@@ -72,6 +72,13 @@ impl Blocks {
         let id = BlockId::new(heap, window.index_of(address)?);
         // SAFETY: the block is in use.
         Some(unsafe { Block { id, address: address & window.block_mask.get(), descriptor }.slots() })
+    }
+
+    /// Whether the heap scan has retired the block that holds `address`.
+    #[cold]
+    pub fn is_retired(&self, address: usize) -> bool {
+        let descriptor = self.windows[address::heap_of(address)].find(address);
+        descriptor.is_some_and(|descriptor| descriptor.state() == State::Retired)
     }
 
     /// The fullest block of a class that has a free slot.
@@ -122,7 +129,7 @@ impl Blocks {
 
     /// Moves a block to the list that suits its fullness.
     #[inline(always)]
-    fn relist(&self, slots: &Slots) {
+    pub fn relist(&self, slots: &Slots) {
         let descriptor = slots.block.descriptor;
         let (total, taken, old) = (slots.shape.slots(), descriptor.taken.get() as usize, descriptor.state());
         let state = match taken {

@@ -49,7 +49,11 @@ impl Blocks {
                 || descriptor.taken.get() == 0
                 || (CHECKS && slot * class.size() != offset)
             {
-                log::not_allocated(address);
+                if !self.is_retired(address) {
+                    log::not_allocated(address);
+                }
+                entry.store(0, Release);
+                continue;
             }
             // SAFETY: the block is in use, and its bitmask has a bit for each slot.
             let word = unsafe { &*(block as *const Field<u64>).add(slot / 64) };
@@ -116,7 +120,7 @@ impl Blocks {
 
     /// Puts a block that has lost slots on the sweep queue and on the right list.
     #[inline(never)]
-    fn reconsider(&self, address: usize) {
+    pub fn reconsider(&self, address: usize) {
         let slots = self.slots_at(address).unwrap_or_else(|| log::not_allocated(address));
         let descriptor = slots.block.descriptor;
         if !descriptor.queued.get() {

@@ -19,13 +19,14 @@ pub use procfs::{Pagemap, describe_process};
 pub use walk::{Outcome, PAGE, Scratch, Source, THREAD_NAME_SIZE, write_dump};
 pub(crate) use workspace::after_fork;
 
-/// Writes a dump of this process's heap to the log, which is standard error by default.
-pub fn efficiency() {
-    let written = dump(&mut |bytes| {
+/// Writes a dump of this process's heap, or of one arena, to the log, and returns whether it could.
+pub(crate) fn dump_to_log(only: Option<&'static crate::arena::Arena>) -> bool {
+    let written = own::dump_of(only, &mut |bytes| {
         crate::log::write(bytes);
         true
     });
     if !written {
         crate::log::message(format_args!("no dump was written, because another one did not end"));
     }
+    written
 }

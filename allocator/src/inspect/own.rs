@@ -9,6 +9,7 @@ use super::procfs::{self, Pagemap, describe_process};
 use super::published::{self, DESCRIPTION};
 use super::walk::{self, PAGE, Scratch, Source, THREAD_NAME_SIZE};
 use super::workspace::Workspace;
+use crate::arena::{Arena, registry};
 use crate::os;
 use crate::region::UnmapBlocker;
 
@@ -18,17 +19,27 @@ const FOLDER: &[u8] = b"/proc/thread-self";
 /// Passes a dump of this process's heap to `sink`, in pieces, and returns whether it took all of it.
 /// The sink may allocate. A dump that is under way is waited for, for a few seconds at most.
 pub fn dump(sink: Sink) -> bool {
-    Workspace::wait_for().is_some_and(|mut workspace| write(workspace.scratch(), "call", sink))
+    dump_of(None, sink)
+}
+
+/// Like [`dump`], for one arena and those that continue it, or for all.
+pub(crate) fn dump_of(only: Option<&'static Arena>, sink: Sink) -> bool {
+    Workspace::wait_for().is_some_and(|mut workspace| write_only(only, workspace.scratch(), "call", sink))
 }
 
 /// Safe in a signal handler.
 pub fn write(scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
-    let mut source = OwnMemory { method, pagemap: None, _keeps_blocks_mapped: UnmapBlocker::acquire() };
+    write_only(None, scratch, method, sink)
+}
+
+fn write_only(only: Option<&'static Arena>, scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
+    let mut source = OwnMemory { method, only, pagemap: None, _keeps_blocks_mapped: UnmapBlocker::acquire() };
     walk::write(&DESCRIPTION.layout, published::roots(), &mut source, scratch, sink).is_whole
 }
 
 struct OwnMemory {
     method: &'static str,
+    only: Option<&'static Arena>,
     /// Opened at first use, after the threads' names have been read, so that one spare descriptor is enough.
     pagemap: Option<Option<Pagemap>>,
     _keeps_blocks_mapped: UnmapBlocker,
@@ -66,6 +77,11 @@ impl Source for OwnMemory {
         writer.note("pid").number(os::process_id().into());
         describe_process(FOLDER, writer, buffer);
         writer.note("method").text(self.method.as_bytes());
+    }
+
+    fn shows_arena(&self, number: u64) -> bool {
+        self.only.is_none()
+            || registry::arena(number as usize).is_some_and(|arena| arena.continues(self.only))
     }
 
     fn thread_name<'a>(&mut self, thread: u32, buffer: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]> {

@@ -157,6 +157,13 @@ pub fn precise_microseconds() -> u64 {
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }
 
+/// The processor's time-stamp counter.
+#[cfg(feature = "debug")]
+pub fn time_stamp() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { core::arch::x86_64::_rdtsc() }
+}
+
 pub fn sleep_milliseconds(duration: u64) {
     let time =
         libc::timespec { tv_sec: (duration / 1000) as i64, tv_nsec: (duration % 1000) as i64 * 1_000_000 };

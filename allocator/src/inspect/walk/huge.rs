@@ -65,7 +65,11 @@ impl Walker<'_> {
         // An entry that is changing could pair one mapping's address with another's size.
         let (first, second) = (fields()?, fields()?);
         let [address, size, arena, state] = second;
-        if first[..2] != second[..2] || size == 0 || is_among(state, layout.states_vacant) {
+        if first[..2] != second[..2]
+            || size == 0
+            || is_among(state, layout.states_vacant)
+            || !self.source.shows_arena(arena)
+        {
             return Some(None);
         }
         let is_sound = (address | size).is_multiple_of(PAGE)

@@ -37,6 +37,11 @@ pub trait Source {
     /// The name of a thread, or `None` if the process has no such thread.
     fn thread_name<'a>(&mut self, thread: u32, buffer: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]>;
 
+    /// Whether the dump should have the rows of this arena.
+    fn shows_arena(&self, _number: u64) -> bool {
+        true
+    }
+
     /// Whether the walk should stop, leaving the dump with no end line.
     fn has_given_up(&mut self) -> bool {
         false
@@ -153,6 +158,7 @@ impl Walker<'_> {
             let visited = match self.number(self.roots.arenas.wrapping_add(number * 8), Place::WORD) {
                 _ if self.should_stop() => return,
                 Some(0) => Some(()),
+                _ if !self.source.shows_arena(number) => Some(()),
                 Some(arena) if arena >> self.layout.arena_shift == number => visit(self, number, arena),
                 _ => None,
             };
