@@ -151,7 +151,7 @@ pub fn allocate(arena: usize, size: usize, align: usize, zeroed: bool) -> Option
     mapping.arena.set(arena as u32);
     mapping.state.set(USED);
     drop(guard);
-    reclaim::make_room(fresh);
+    reclaim::make_room(fresh, None);
     Some(mapping.address.get())
 }
 
@@ -200,7 +200,7 @@ pub fn resize(address: usize, size: usize) -> Option<usize> {
     mapping.remap(size)?;
     mapping.consider_huge_pages();
     drop(guard);
-    reclaim::make_room(size.saturating_sub(old_size));
+    reclaim::make_room(size.saturating_sub(old_size), None);
     Some(mapping.address.get())
 }
 

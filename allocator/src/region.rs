@@ -30,6 +30,8 @@ pub struct Region {
     /// The latest run of huge pages.
     huge_start: Field<usize>,
     huge_end: Field<usize>,
+    /// Where the part of that run begins that was asked for last.
+    newest_start: Field<usize>,
     huge_runs: Field<u32>,
     /// Someone else's mapping, or the end of the range, stops growth.
     blocked: Field<bool>,
@@ -86,34 +88,46 @@ impl Region {
         self.start.get() + offsets.start..self.start.get() + offsets.end
     }
 
-    /// Asks for huge pages in a mapped range that is about to be filled.
-    pub fn want_huge_pages(&self, offsets: Range<usize>) {
+    /// Asks for huge pages in a mapped range that is about to be filled, and returns whether it did.
+    pub fn want_huge_pages(&self, offsets: Range<usize>) -> bool {
         let runs = self.huge_runs.get()
             + u32::from(
                 self.huge_runs.get() == 0
                     || !(self.huge_start.get()..=self.huge_end.get()).contains(&offsets.start),
             );
-        if runs <= MAX_HUGE_RUNS && !self.has_holes.get() && settings::huge_pages_allowed() {
+        let asks = runs <= MAX_HUGE_RUNS && !self.has_holes.get() && settings::huge_pages_allowed();
+        if asks {
             if runs > self.huge_runs.get() {
                 self.huge_start.set(offsets.start);
                 self.huge_end.set(0);
             }
             self.huge_runs.set(runs);
+            self.newest_start.set(offsets.start);
             self.huge_end.update(|end| end.max(offsets.end));
             os::advise_huge_pages(self.addresses(offsets), true);
         }
+        asks
     }
 
     pub fn wants_huge_pages(&self) -> bool {
         self.huge_runs.get() != 0
     }
 
-    /// Existing huge pages stay. Without this, `khugepaged` would fill purged pages in again.
-    fn end_huge_pages(&self) {
-        if self.wants_huge_pages() {
-            self.huge_runs.set(0);
-            os::advise_huge_pages(self.addresses(0..self.size.get()), false);
+    /// Withdraws the advice for a range, or `khugepaged` would fill its pages in again. Existing huge pages
+    /// stay. To keep mappings few, the rest of the heap loses it too, except for the newest part: the program
+    /// has yet to touch that, if its growth is what made these pages go.
+    fn end_huge_pages(&self, offsets: &Range<usize>) {
+        let spares = |start: usize| offsets.end <= start || self.huge_end.get() <= offsets.start;
+        if !self.wants_huge_pages() || (self.huge_runs.get() == 1 && spares(self.huge_start.get())) {
+            return;
         }
+        let newest = self.newest_start.get()..self.huge_end.get().min(self.size.get());
+        let kept = if spares(newest.start) && !newest.is_empty() { newest } else { 0..0 };
+        for rest in [0..kept.start, kept.end..self.size.get()].into_iter().filter(|rest| !rest.is_empty()) {
+            os::advise_huge_pages(self.addresses(rest), false);
+        }
+        self.huge_runs.set(u32::from(!kept.is_empty()));
+        self.huge_start.set(kept.start);
     }
 
     /// Gives pages back to the kernel, and returns whether they now read as zero.
@@ -121,7 +135,7 @@ impl Region {
     /// # Safety
     /// The range is mapped, and nothing in it is in use.
     pub unsafe fn purge(&self, offsets: Range<usize>) -> bool {
-        self.end_huge_pages();
+        self.end_huge_pages(&offsets);
         // SAFETY: the caller's promise.
         unsafe { os::purge(self.addresses(offsets)) }
     }
@@ -137,7 +151,8 @@ impl Region {
         if UNMAP_BLOCKERS.load(SeqCst) != 0 {
             return false;
         }
-        self.end_huge_pages();
+        // The advice must never cover a hole, which may become someone else's.
+        self.end_huge_pages(&(0..self.size.get()));
         // SAFETY: the caller's promise.
         let unmapped = unsafe { os::unmap(self.addresses(offsets.clone())) };
         match unmapped {

@@ -121,9 +121,10 @@ impl Locked {
     #[inline(always)]
     pub fn unlock_after_growth(self) {
         let grown = self.blocks().usage.take_growth() + self.regular().usage.take_growth();
+        let arena = self.arena;
         drop(self);
         if grown > 0 {
-            reclaim::make_room(grown);
+            reclaim::make_room(grown, Some(arena));
         }
     }
 }

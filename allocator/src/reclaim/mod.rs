@@ -50,6 +50,9 @@ impl Patience {
     }
 }
 
+/// How many times its own growth a regular heap may keep free, beyond its usual share.
+const GAPS_KEPT: usize = 3;
+
 /// A bit for each arena that may have pages to spare, so that growth need not ask them all.
 static MAY_SPARE: [AtomicU64; ARENA_COUNT / 64] = [const { AtomicU64::new(0) }; ARENA_COUNT / 64];
 
@@ -62,9 +65,9 @@ pub fn note_spare(arena: &Arena) {
 }
 
 /// Gives back up to `grown` bytes of free pages, from any arena, so that growth sets no needless peak.
-/// The caller holds no arena's lock.
+/// `grower` is the arena whose heaps grew, if any did. The caller holds no arena's lock.
 #[inline(never)]
-pub fn make_room(grown: usize) {
+pub fn make_room(grown: usize, grower: Option<&Arena>) {
     if grown == 0 || settings::purge_delay().is_none() {
         return;
     }
@@ -80,8 +83,15 @@ pub fn make_room(grown: usize) {
                 continue;
             };
             let (regular, blocks) = (locked.regular(), locked.blocks());
-            wanted = wanted.saturating_sub(regular.usage.squeeze(wanted, |bytes| regular.squeeze(bytes)));
-            wanted = wanted.saturating_sub(blocks.usage.squeeze(wanted, |bytes| blocks.squeeze(bytes)));
+            // A heap of large allocations always has a few gaps of nearly their size, and soon fills them.
+            let kept = if grower.is_some_and(|grower| core::ptr::eq(grower, locked.arena)) {
+                GAPS_KEPT * grown
+            } else {
+                0
+            };
+            wanted =
+                wanted.saturating_sub(regular.usage.squeeze(wanted, kept, |bytes| regular.squeeze(bytes)));
+            wanted = wanted.saturating_sub(blocks.usage.squeeze(wanted, 0, |bytes| blocks.squeeze(bytes)));
             if regular.usage.spare() == 0 && (blocks.usage.spare() == 0 || blocks.queue.length.get() == 0) {
                 word.fetch_and(!(1 << bit), Relaxed);
             }

@@ -10,6 +10,8 @@ const KEPT_BYTES: usize = 256 << 10;
 const KEPT_SHARE: usize = 3;
 /// Pages that are needed again within this time should not have been squeezed.
 const REGRET_MS: u64 = 100;
+/// Each byte that is regretted spares this many, so that a busy heap learns its needs in a few faults.
+const REGRET_FACTOR: usize = 4;
 
 /// Not libc's clock: a program may replace that with one that allocates, and the arena is locked.
 fn now_ms() -> u64 {
@@ -36,7 +38,7 @@ impl Usage {
     pub fn note_growth(&self, bytes: usize, may_have_been_squeezed: bool) {
         self.touched.add(bytes);
         let regrets = may_have_been_squeezed && bytes > 0 && now_ms() < self.squeezed_at.get() + REGRET_MS;
-        if regrets { self.allowance.add(bytes) } else { self.grown.add(bytes) }
+        if regrets { self.allowance.add(bytes * REGRET_FACTOR) } else { self.grown.add(bytes) }
     }
 
     #[inline(always)]
@@ -56,9 +58,9 @@ impl Usage {
         self.touched.get().saturating_sub(used + used / KEPT_SHARE + KEPT_BYTES + self.allowance.get())
     }
 
-    /// Has `purge` give back up to `wanted` spare bytes, and returns how many it did.
-    pub fn squeeze(&self, wanted: usize, purge: impl FnOnce(usize) -> usize) -> usize {
-        let bytes = wanted.min(self.spare());
+    /// Has `purge` give back up to `wanted` spare bytes, leaving `kept`, and returns how many it did.
+    pub fn squeeze(&self, wanted: usize, kept: usize, purge: impl FnOnce(usize) -> usize) -> usize {
+        let bytes = wanted.min(self.spare().saturating_sub(kept));
         let purged = if bytes > 0 { purge(bytes) } else { 0 };
         if purged > 0 {
             self.squeezed_at.set(now_ms());

@@ -3,12 +3,12 @@
 use core::ops::Range;
 
 use super::Regular;
-use super::table::{Kind, table_size};
+use super::table::{GROUP_PAGES, Kind, table_size};
 use crate::config::HUGE_PAGES_FROM;
 use crate::field::Field;
-use crate::huge;
 use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
 use crate::region::is_densely_touched;
+use crate::{bits, huge};
 
 /// Fewer pages than this say too little about the program.
 const SMALLEST_SAMPLE: usize = 16 * PAGE_SIZE;
@@ -55,14 +55,25 @@ impl Regular {
         Ok(())
     }
 
-    /// Asks again for the huge pages inside an allocation whose pages had been given back.
+    /// Asks again for huge pages in an allocation of which `fresh` pages had been given back. If it ends in
+    /// one that is wholly free and clean, the rest of that becomes dirty; returns how many pages that is.
     #[cold]
-    pub(super) fn restore_huge_pages(&self, pages: Range<usize>) {
-        let inside = (pages.start * PAGE_SIZE).next_multiple_of(HUGE_PAGE_SIZE)
-            ..pages.end * PAGE_SIZE / HUGE_PAGE_SIZE * HUGE_PAGE_SIZE;
-        if self.density.is_dense.get() && !inside.is_empty() {
-            self.region.want_huge_pages(inside);
+    pub(super) fn restore_huge_pages(&self, pages: Range<usize>, fresh: usize) -> usize {
+        let (table, first) = (self.table(), pages.start.next_multiple_of(GROUP_PAGES));
+        if !self.density.is_dense.get() || first >= pages.end || fresh < (pages.end - first).min(GROUP_PAGES)
+        {
+            return 0;
         }
+        let rest = pages.end..pages.end.next_multiple_of(GROUP_PAGES);
+        let takes_rest = self.usage.used.get() >= 4 * HUGE_PAGES_FROM
+            && rest.end <= self.gap_at(rest.start).end
+            && bits::words(rest.clone()).all(|(word, bits)| table.dirty(word).get() & bits == 0);
+        let end = if takes_rest { rest.end } else { pages.end / GROUP_PAGES * GROUP_PAGES };
+        if first == end || !self.region.want_huge_pages(first * PAGE_SIZE..end * PAGE_SIZE) || !takes_rest {
+            return 0;
+        }
+        self.mark_dirty(table, rest.clone());
+        rest.len()
     }
 
     fn judge_density(&self, size: usize) -> bool {

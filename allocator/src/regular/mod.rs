@@ -18,7 +18,7 @@ use table::{Kind, Table};
 use crate::bits;
 use crate::field::Field;
 use crate::log;
-use crate::os::{HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
+use crate::os::{MapError, PAGE_SIZE};
 use crate::reclaim::Usage;
 use crate::region::Region;
 
@@ -194,8 +194,8 @@ impl Regular {
         self.usage.used.add(pages.len() * PAGE_SIZE);
         if fresh != 0 {
             let never_used = pages.end.saturating_sub(self.high_water.get()).min(fresh);
-            if fresh - never_used >= HUGE_PAGE_SIZE / PAGE_SIZE {
-                self.restore_huge_pages(pages.clone());
+            if fresh > never_used {
+                fresh += self.restore_huge_pages(pages.clone(), fresh);
             }
             self.high_water.update(|mark| mark.max(pages.end));
             self.usage.note_growth(never_used * PAGE_SIZE, false);
@@ -206,6 +206,11 @@ impl Regular {
     #[inline(always)]
     fn note_freed(&self, table: Table, pages: Range<usize>) {
         self.usage.used.subtract(pages.len() * PAGE_SIZE);
+        self.mark_dirty(table, pages);
+    }
+
+    #[inline(always)]
+    fn mark_dirty(&self, table: Table, pages: Range<usize>) {
         for (word, bits) in bits::words(pages) {
             table.dirty(word).update(|dirty| dirty | bits);
             table.recent(word).update(|recent| recent | bits);

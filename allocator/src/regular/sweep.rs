@@ -36,15 +36,18 @@ impl Regular {
         true
     }
 
-    /// Gives back about `wanted` bytes, those free for longest first, and returns how many it did.
+    /// Gives back about `wanted` bytes, and returns how many it did. First go those that were free for longest,
+    /// then whole groups, which split no huge page.
     pub fn squeeze(&self, wanted: usize) -> usize {
         let mut purged = 0;
-        for spare_recent in [true, false] {
+        for (spare_recent, only_whole) in [(true, false), (false, true), (false, false)] {
             for index in (0..self.group_count()).rev() {
                 if purged >= wanted || !self.has_dirty_pages() {
                     return purged;
                 }
-                purged += self.purge_group(index, spare_recent);
+                if !only_whole || self.table().group(index).dirty.iter().all(|word| word.get() == u64::MAX) {
+                    purged += self.purge_group(index, spare_recent);
+                }
             }
         }
         purged

@@ -92,5 +92,31 @@ static void background_thread_takes_no_signal(void) {
     COMPARE(sigwaitinfo(&signals, NULL), ==, SIGTERM);
 }
 
+static int wants_huge_pages(const char *address) {
+    char line[512];
+    int inside = 0, wants = 0;
+    FILE *maps = fopen("/proc/self/smaps", "r");
+    for (size_t start, end; fgets(line, sizeof line, maps);)
+        if (sscanf(line, "%zx-%zx", &start, &end) == 2) inside = start <= (size_t)address && (size_t)address < end;
+        else if (inside && strstr(line, "VmFlags:")) wants = strstr(line, " hg") != NULL;
+    fclose(maps);
+    return wants;
+}
+
+/* Pages that went back must lose the advice, or khugepaged refills them. The growth that caused it must not. */
+static void growth_keeps_its_huge_pages(void) {
+    char *blocks[128];
+    int kernel_has_them = access("/sys/kernel/mm/transparent_hugepage", F_OK) == 0;
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(MIB, 1);
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        if (i % 8 != 7) free(blocks[i]);
+    long long before = resident();
+    char *grown = opaque(malloc(20 * MIB));
+    COMPARE(before - resident(), >, 10 * MIB);
+    COMPARE(wants_huge_pages(grown + 19 * MIB), ==, kernel_has_them);
+    COMPARE(wants_huge_pages(blocks[120]), ==, 0);
+}
+
 MAIN(CASE(quiet_program_gives_back), CASE(gives_back_for_a_sleeping_thread), CASE(memory_stays_until_trim),
-     CASE(idle_program_gives_back), CASE(idle_child_gives_back), CASE(background_thread_takes_no_signal))
+     CASE(idle_program_gives_back), CASE(idle_child_gives_back), CASE(background_thread_takes_no_signal),
+     CASE(growth_keeps_its_huge_pages))

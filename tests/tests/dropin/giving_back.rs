@@ -45,3 +45,8 @@ fn background_thread_gives_back_for_an_idle_program() {
         passes_with(&ours(MAIN), name, &[(DELAY, "10"), (BACKGROUND, "1")]);
     }
 }
+
+#[test]
+fn growth_keeps_its_huge_pages() {
+    passes_with(&["default"], "growth_keeps_its_huge_pages", &[(DELAY, "3600000")]);
+}
