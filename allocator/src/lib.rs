@@ -29,7 +29,7 @@ extern crate std;
 mod address;
 mod api;
 mod arena;
-#[cfg(any(feature = "fragtool", test))]
+#[cfg(feature = "fragtool")]
 #[allow(dead_code, reason = "sampling and the debug heap each use a part")]
 mod backtrace;
 mod bits;

@@ -10,6 +10,7 @@ mod run;
 mod series;
 mod signals;
 mod source;
+mod symbols;
 mod trim;
 mod watch;
 
@@ -54,6 +55,8 @@ enum Command {
     Run(run::Args),
     /// Take a series of dumps, and print a line for each
     Watch(watch::Args),
+    /// Turn the frames in a log of the debug library, or in a dump, into function, file and line
+    Resolve(symbols::command::Args),
     /// Print the path of a library, for LD_PRELOAD
     Library(library::Args),
 }
@@ -73,6 +76,7 @@ pub fn main() -> ExitCode {
         Some(Command::Trim(args)) => trim::run(args),
         Some(Command::Run(args)) => run::run(args),
         Some(Command::Watch(args)) => watch::run(args),
+        Some(Command::Resolve(args)) => symbols::command::run(args),
         Some(Command::Library(args)) => library::run(args),
     };
     outcome.unwrap_or_else(|error| {

@@ -40,6 +40,8 @@ pub struct Roots<A = u64> {
     pub newest_cache: A,
     /// The head of the table of huge allocations.
     pub huge: A,
+    /// The state of site sampling, which has a version of its own.
+    pub sites: A,
 }
 
 /// Where an integer lies within a structure.

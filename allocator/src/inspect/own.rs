@@ -84,6 +84,10 @@ impl Source for OwnMemory {
             || registry::arena(number as usize).is_some_and(|arena| arena.continues(self.only))
     }
 
+    fn milliseconds(&mut self) -> Option<u64> {
+        Some(os::precise_microseconds() / 1000)
+    }
+
     fn thread_name<'a>(&mut self, thread: u32, buffer: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]> {
         match &*procfs::read(&[b"/proc/self/task/", &Digits::decimal(thread.into()), b"/comm"], buffer) {
             [] if os::thread_has_ended(os::process_id(), thread) => None,

@@ -19,6 +19,7 @@ use crate::config::CRYPTO;
 use crate::huge::{self, HUGE, Huge, Mapping};
 use crate::region::Region;
 use crate::regular::table::{Group, KIND_BITS, Kind, Tag};
+use crate::sites::published::SAMPLING;
 use crate::size_class::{CLASS_COUNT, SHAPES, SLOT_SIZES};
 
 /// The atomics put it among the writable data.
@@ -31,6 +32,7 @@ pub static DESCRIPTION: Description<AtomicPtr<()>> = Description {
         arenas: address(&raw const REGISTRY.arenas),
         newest_cache: address(&raw const THREADS.newest),
         huge: address(&raw const HUGE),
+        sites: address(&raw const SAMPLING),
     },
     layout: LAYOUT,
 };
@@ -38,9 +40,14 @@ pub static DESCRIPTION: Description<AtomicPtr<()>> = Description {
 const _: () = assert!(LAYOUT.is_plausible(), "the walker's limits are too small for this build");
 
 pub fn roots() -> Roots {
-    let Roots { arenas, newest_cache, huge } = &DESCRIPTION.roots;
+    let Roots { arenas, newest_cache, huge, sites } = &DESCRIPTION.roots;
     let number = |pointer: &AtomicPtr<()>| pointer.load(Relaxed) as u64;
-    Roots { arenas: number(arenas), newest_cache: number(newest_cache), huge: number(huge) }
+    Roots {
+        arenas: number(arenas),
+        newest_cache: number(newest_cache),
+        huge: number(huge),
+        sites: number(sites),
+    }
 }
 
 const fn address<T>(target: *const T) -> AtomicPtr<()> {

@@ -75,13 +75,14 @@ pub fn is_counting(cache: &Cache) -> bool {
 /// Serves an allocation that the fast path has refused, if sampling is on.
 #[inline(always)]
 pub fn allocate(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> Option<*mut u8> {
-    is_on().then(|| match pop(size, align, arena.is_none()) {
-        Some((entry, class)) => {
-            let pointer = if zeroed { heap::zero_slot(entry, size) } else { address_in(entry) as *mut u8 };
-            if SAMPLING.choice().has(pointer as u64) { record(size, pointer, class.size()) } else { pointer }
-        }
-        None => allocate_slowly(arena, size, align, zeroed),
-    })
+    if !is_on() {
+        return None;
+    }
+    let Some((entry, class)) = pop(size, align, arena.is_none()) else {
+        return Some(allocate_slowly(size, align, zeroed, arena));
+    };
+    let pointer = if zeroed { heap::zero_slot(entry, size) } else { address_in(entry) as *mut u8 };
+    Some(if SAMPLING.choice().has(pointer as u64) { record(size, pointer, class.size()) } else { pointer })
 }
 
 /// What the fast path would have done without the bias.
@@ -98,10 +99,10 @@ fn pop(size: usize, align: usize, may_use_cache: bool) -> Option<(usize, SizeCla
 
 #[inline(never)]
 extern "C" fn allocate_slowly(
-    arena: Option<&'static Arena>,
     size: usize,
     align: usize,
     zeroed: bool,
+    arena: Option<&'static Arena>,
 ) -> *mut u8 {
     let pointer = heap::allocate_unsampled(arena, size, align, zeroed);
     sampled_spacing(pointer).map_or(pointer, |spacing| record(size, pointer, spacing))

@@ -16,11 +16,12 @@ use dfwmalloc_protocol::writer::VERSION_LINE;
 
 use crate::process::Process;
 use crate::say;
+use crate::symbols::{self, Files};
 use ask::Obstacle;
 use outside::memory::Memory;
 
 /// The largest dump. A terabyte of 256-byte slots takes a third of this.
-const SIZE_LIMIT: usize = 4 << 30;
+pub(crate) const SIZE_LIMIT: usize = 4 << 30;
 
 /// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
@@ -39,10 +40,10 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
     let deadline = Instant::now() + options.timeout;
     let process = &Process::open(pid)?;
     if options.no_signal {
-        return complete(from_memory(process, deadline)?);
+        return complete(from_memory(process, deadline)?, &Files::of(process));
     }
     let beacon = beacon::require(process, deadline)?;
-    complete(by_signal(process, beacon, deadline).or_else(|error| -> Result<_> {
+    let dump = by_signal(process, beacon, deadline).or_else(|error| -> Result<_> {
         let obstacle: Obstacle = error.downcast()?;
         let dump = from_memory(process, deadline);
         let dump = dump.map_err(|error| anyhow!("{obstacle}.\nReading its memory failed too: {error:#}"))?;
@@ -51,23 +52,25 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
             obstacle.why, obstacle.remedy
         ));
         Ok(dump)
-    })?)
+    })?;
+    complete(dump, &Files::of(process))
 }
 
 /// For repeated dumps, where signal after signal would disturb: reads the memory if that is allowed.
 pub(crate) fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
     let deadline = Instant::now() + options.timeout;
     let beacon = (!options.no_signal).then(|| beacon::require(process, deadline)).transpose()?;
-    complete(match beacon.filter(|_| Memory::open(process, deadline).is_err()) {
+    let dump = match beacon.filter(|_| Memory::open(process, deadline).is_err()) {
         Some(beacon) => by_signal(process, beacon, deadline)?,
         None => from_memory(process, deadline)?,
-    })
+    };
+    complete(dump, &Files::of(process))
 }
 
 /// Takes a whole dump of the heap in a core file.
 pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
     let name = || format!("cannot dump {}", printable(&path.to_string_lossy()));
-    complete(outside::core_file::dump(path, options.timeout).with_context(name)?)
+    complete(outside::core_file::dump(path, options.timeout).with_context(name)?, &Files::default())
 }
 
 fn by_signal(process: &Process, beacon: Beacon, deadline: Instant) -> Result<Vec<u8>> {
@@ -100,7 +103,7 @@ fn has_description(process: &Process, deadline: Instant) -> bool {
 }
 
 /// The last step for every dump, however it was taken.
-pub(crate) fn complete(dump: Vec<u8>) -> Result<Vec<u8>> {
+pub(crate) fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
     // The bytes may come from another process, and may go to a terminal.
     let text =
         str::from_utf8(&dump).ok().filter(|text| !text.contains(|c: char| c.is_control() && c != '\n'));
@@ -111,7 +114,7 @@ pub(crate) fn complete(dump: Vec<u8>) -> Result<Vec<u8>> {
     if let Some(count) = closing_notes.find_map(|line| line.strip_prefix("# skipped: ")) {
         say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
     }
-    Ok(dump)
+    Ok(symbols::with_names(text, files).map_or(dump, String::into_bytes))
 }
 
 /// Reads a process id from the command line.

@@ -16,6 +16,7 @@ use crate::process::Process;
 use crate::say;
 use crate::series::Series;
 use crate::signals::{ENDING, Held, first_ready};
+use crate::symbols::Files;
 
 const ALSO_FORWARDED: [Signal; 6] =
     [Signal::SIGUSR1, Signal::SIGUSR2, Signal::SIGALRM, Signal::SIGABRT, Signal::SIGCONT, Signal::SIGWINCH];
@@ -50,7 +51,10 @@ impl Supervisor<'_> {
             // A thread of its own, because the program waits only a second for its reader.
             let reader = exit_pipe.map(|pipe| {
                 scope.spawn(move || match pipe.wait(process, None)? {
-                    true => capture::complete(pipe.receive(process, Instant::now() + timeout)?).map(Some),
+                    true => {
+                        let files = Files::of(process);
+                        capture::complete(pipe.receive(process, Instant::now() + timeout)?, &files).map(Some)
+                    }
                     false => Ok(None),
                 })
             });

@@ -178,6 +178,7 @@ impl Walker<'_> {
             packing,
         };
         self.writer.row(&row, mask, self.residency.mask(self.source, addresses));
+        self.sites.write_samples(self.source, &mut self.writer, &row, mask);
     }
 }
 

@@ -8,6 +8,7 @@ mod blocks;
 mod caches;
 mod huge;
 mod regular;
+mod sites;
 
 use core::ops::Range;
 
@@ -16,6 +17,7 @@ use dfwmalloc_protocol::writer::{Block, Sink, Writer};
 use super::layout::{Description, Layout, Place, Roots};
 use super::residency::Residency;
 use batch::Batch;
+use sites::Sites;
 
 /// Bytes in a page.
 pub const PAGE: u64 = crate::os::PAGE_SIZE as u64;
@@ -42,6 +44,11 @@ pub trait Source {
         true
     }
 
+    /// The process's monotonic clock, if it can be read.
+    fn milliseconds(&mut self) -> Option<u64> {
+        None
+    }
+
     /// Whether the walk should stop, leaving the dump with no end line.
     fn has_given_up(&mut self) -> bool {
         false
@@ -54,6 +61,7 @@ pub struct Scratch {
     copy: [u8; 16 << 10],
     residency: Residency,
     batch: Batch,
+    sites: Sites,
 }
 
 /// How a walk went.
@@ -82,7 +90,7 @@ pub fn write(
     scratch: &mut Scratch,
     sink: Sink,
 ) -> Outcome {
-    let Scratch { output, copy, residency, batch } = scratch;
+    let Scratch { output, copy, residency, batch, sites } = scratch;
     let writer = Writer::new(output, sink);
     batch.clear();
     Walker {
@@ -93,6 +101,7 @@ pub fn write(
         copy,
         residency,
         batch,
+        sites,
         overhead: 0,
         skipped: 0,
         lost_caches: false,
@@ -108,6 +117,7 @@ struct Walker<'a> {
     copy: &'a mut [u8; 16 << 10],
     residency: &'a mut Residency,
     batch: &'a mut Batch,
+    sites: &'a mut Sites,
     overhead: u64,
     skipped: u64,
     lost_caches: bool,
@@ -129,6 +139,7 @@ impl Walker<'_> {
             .note("library")
             .text(self.layout.library.split(|byte| *byte == 0).next().unwrap_or_default());
         self.write_threads();
+        self.begin_sites();
         self.writer.header();
         // The tool learns at once that its call has arrived.
         self.writer.flush();
@@ -140,6 +151,8 @@ impl Walker<'_> {
         self.for_each_cache(|walker, cache| {
             walker.count_overhead(cache..cache + u64::from(walker.layout.cache.size))
         });
+
+        self.end_sites();
 
         self.writer.note("overhead").number(self.overhead);
         if self.skipped > 0 {
@@ -200,5 +213,6 @@ impl Walker<'_> {
         let block =
             Block { arena, heap, address, size, slot_size: size, total: 1, high_water: 1, packing: b'R' };
         self.writer.row(&block, &[is_used.into()], self.residency.mask(self.source, addresses));
+        self.sites.write_samples(self.source, &mut self.writer, &block, &[is_used.into()]);
     }
 }

@@ -6,12 +6,13 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
-use std::time::Instant;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use dfwmalloc::inspect::{Description, Pagemap, Source, THREAD_NAME_SIZE, describe_process};
 use dfwmalloc_protocol::writer::Writer;
+use nix::time::{ClockId, clock_gettime};
 
 use crate::process::{Mapping, Process, Thread};
 
@@ -95,6 +96,13 @@ impl Source for Memory {
         let file = File::open(self.threads.get(&thread.into())?.join("comm")).ok()?;
         let length = file.read_at(buffer, 0).ok()?;
         buffer[..length].strip_suffix(b"\n")
+    }
+
+    fn milliseconds(&mut self) -> Option<u64> {
+        let namespace = |folder: &Path| fs::read_link(folder.join("ns/time")).ok();
+        let shares_our_clock = namespace(&self.thread.folder) == namespace(Path::new("/proc/self"));
+        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).ok().filter(|_| shares_our_clock)?;
+        Some(Duration::from(now).as_millis() as u64)
     }
 
     fn has_given_up(&mut self) -> bool {
