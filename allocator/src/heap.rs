@@ -205,17 +205,17 @@ pub unsafe fn free<F: Foreign>(pointer: *mut u8) {
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn free_slowly<F: Foreign>(pointer: *mut u8) {
-    let address = pointer as usize;
-    if address == 0 {
-        return;
+    if !pointer.is_null() && !tls::cache().send(pointer as usize) {
+        // SAFETY: the caller's promise.
+        unsafe { free_by_place::<F>(pointer) }
     }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_by_place<F: Foreign>(pointer: *mut u8) {
+    let address = pointer as usize;
     match locate(address) {
-        Place::Slot(arena, class) => match tls::cache().thread() {
-            Some(thread) if !CRYPTO && !arena.continues(thread.home.get()) && arena.uses_caches() => {
-                thread.give_remote(class, address)
-            }
-            _ => free_slot(arena, class, address),
-        },
+        Place::Slot(arena, class) => free_slot(arena, class, address),
         Place::Regular(arena, _) => free_regular(arena, address),
         // SAFETY: the caller's promise.
         Place::Elsewhere => unsafe { free_elsewhere::<F>(pointer) },
@@ -226,7 +226,7 @@ unsafe extern "C" fn free_slowly<F: Foreign>(pointer: *mut u8) {
 fn free_slot(arena: &'static Arena, class: SizeClass, address: usize) {
     match threads::current().filter(|_| !CRYPTO && arena.uses_caches()) {
         Some(thread) if arena.continues(thread.home.get()) => thread.give(arena, class, address),
-        Some(thread) => thread.give_remote(class, address),
+        Some(thread) => thread.give_remote(arena, class, address),
         None => _ = arena.lock().release(&[Entry::new(address)]),
     }
 }
@@ -257,7 +257,7 @@ unsafe fn free_elsewhere<F: Foreign>(pointer: *mut u8) {
 /// `pointer` is a live allocation.
 #[inline]
 pub unsafe fn usable_size<F: Foreign>(pointer: *mut u8) -> usize {
-    match tls::cache().class_of(pointer as usize) {
+    match tls::cache().own.class_of(pointer as usize) {
         Some(class) => class.size(),
         // SAFETY: the caller's promise.
         None => unsafe { usable_size_slowly::<F>(pointer) },

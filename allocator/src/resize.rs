@@ -16,7 +16,7 @@ const HEADROOM_FROM: usize = 512;
 /// `pointer` is a live allocation. On success it is not used again.
 #[inline(always)]
 pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
-    match tls::cache().class_of(pointer as usize) {
+    match tls::cache().own.class_of(pointer as usize) {
         Some(class) if slot_suits(class, sites::in_place_limit(class), size) => pointer,
         // SAFETY: the caller's promise.
         _ if sites::is_on() => unsafe { reallocate_sampled::<F>(pointer, size, align) },

@@ -148,5 +148,6 @@ fn an_outbox_can_be_robbed_while_its_owner_adds() {
         let (robbed, mut sent) = (robber.join().unwrap(), Vec::new());
         release(outbox.entries(), &mut sent);
         assert_eq!(sorted([robbed, sent]), [16, 32]);
+        assert_eq!(outbox.newest(), 0);
     });
 }

@@ -3,17 +3,17 @@
 
 mod outbox;
 pub mod parcel;
+mod sight;
 pub mod stack;
 pub mod threads;
 
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use parcel::Parcel;
+use sight::Sight;
 use stack::{Entry, Stack};
 
-use crate::address::{self, HEAP_COUNT};
 use crate::arena::{self, Arena};
-use crate::blocks::{class_map, descriptor::Window};
 use crate::config::{CHECKS, CRYPTO, STACK_BYTES};
 use crate::field::{Field, Link};
 use crate::lock::{Guard, Lock};
@@ -25,15 +25,15 @@ use crate::{log, os, sync};
 #[repr(C, align(64))]
 pub struct Cache {
     /// Where this thread's own slots lie. `free` takes the slow path for anything else.
-    pub windows: [Window; HEAP_COUNT],
-    /// The origin of the class map of the one arena that all windows show.
-    pub class_map: Field<usize>,
+    pub own: Sight,
     /// Allocations until the next tick, as a signed number.
     pub countdown: Field<usize>,
     /// The stacks, by class. Arrays of words need no arithmetic on the index.
     pub tops: [AtomicPtr<Entry>; CLASS_COUNT],
     pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
     pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
+    /// The other arena whose slots this thread freed last.
+    remote: Sight,
 }
 
 /// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
@@ -57,21 +57,11 @@ impl Cache {
         unsafe { self.stack(class).pop() }
     }
 
-    /// The class of the slot at `address`, if the windows show it.
-    #[inline(always)]
-    pub fn class_of(&self, address: usize) -> Option<SizeClass> {
-        if CRYPTO {
-            return None;
-        }
-        // SAFETY: only the owner writes to the windows, and all are of the class map's arena.
-        unsafe { self.windows[address::heap_of(address)].view().class_of_slot(self.class_map.get(), address) }
-    }
-
     /// Frees a slot, if the fast path can.
     #[inline(always)]
     pub fn push(&self, address: usize) -> bool {
         // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
-        self.class_of(address).is_some_and(|class| unsafe { self.stack(class).push(address, CHECKS) })
+        self.own.class_of(address).is_some_and(|class| unsafe { self.stack(class).push(address, CHECKS) })
     }
 
     #[inline(always)]
@@ -86,10 +76,17 @@ impl Cache {
     /// The rest of the cache, unless this is a stand-in.
     #[inline(always)]
     pub fn thread(&'static self) -> Option<&'static ThreadCache> {
-        let address = core::ptr::from_ref(self) as usize;
         let is_real = !core::ptr::eq(self, &UNATTACHED) && !core::ptr::eq(self, &DETACHED);
+        // SAFETY: just checked.
+        is_real.then(|| unsafe { self.thread_unchecked() })
+    }
+
+    /// # Safety
+    /// This is not a stand-in.
+    #[inline(always)]
+    unsafe fn thread_unchecked(&'static self) -> &'static ThreadCache {
         // SAFETY: every other cache is the first field of a `ThreadCache`, whose mapping's address is exposed.
-        is_real.then(|| unsafe { &*(address as *const ThreadCache) })
+        unsafe { &*(core::ptr::from_ref(self) as usize as *const ThreadCache) }
     }
 }
 
@@ -239,7 +236,7 @@ impl ThreadCache {
             batch.set(2 * wanted as u16);
             self.home().serve(|locked| {
                 locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;
-                self.look_at(locked.arena, stack.entries()[0].load(Relaxed));
+                self.cache.own.look_at(locked.arena, stack.entries()[0].load(Relaxed));
                 Ok(())
             })?;
         }
@@ -247,21 +244,10 @@ impl ThreadCache {
         unsafe { stack.pop() }
     }
 
-    /// Lets the fast path free slots of the heap that holds `address`.
-    #[inline(always)]
-    fn look_at(&self, arena: &Arena, address: usize) {
-        let (heap, origin) = (address::heap_of(address), class_map::origin_for(address));
-        if self.cache.class_map.get() != origin {
-            self.cache.windows.iter().for_each(|window| window.size.set(0));
-            self.cache.class_map.set(origin);
-        }
-        self.cache.windows[heap].copy_from(&arena.blocks.windows[heap]);
-    }
-
     /// For the owner: frees a slot of `arena`, which is its home or continues it.
     #[inline]
     pub fn give(&'static self, arena: &Arena, class: SizeClass, address: usize) {
-        self.look_at(arena, address);
+        self.cache.own.look_at(arena, address);
         let stack = self.stack(class);
         // SAFETY: the caller is the owner, and `prepare` placed the stack.
         let push = || unsafe { stack.push(address, CHECKS) };

@@ -2,8 +2,8 @@
 
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::ThreadCache;
 use super::stack::Entry;
+use super::{Cache, ThreadCache};
 use crate::arena::{self, Arena};
 use crate::config::CHECKS;
 use crate::lock::Guard;
@@ -14,17 +14,37 @@ use crate::size_class::SizeClass;
 /// The outbox is sent once it holds this much, even if it has room for more slots.
 const MAX_BYTES: usize = 256 << 10;
 
+impl Cache {
+    /// Frees a slot, if it is of the same other arena as the last one.
+    #[inline(always)]
+    pub fn send(&'static self, address: usize) -> bool {
+        // SAFETY: a stand-in's windows are empty.
+        self.remote
+            .class_of(address)
+            .is_some_and(|class| unsafe { self.thread_unchecked() }.add_to_outbox(class, address))
+    }
+}
+
 impl ThreadCache {
     /// For the owner: frees a slot of another arena.
-    #[inline(always)]
-    pub fn give_remote(&'static self, class: SizeClass, address: usize) {
-        if CHECKS && self.outbox.entries().last().is_some_and(|last| last.load(Relaxed) == address) {
+    pub fn give_remote(&'static self, arena: &Arena, class: SizeClass, address: usize) {
+        self.cache.remote.look_at(arena, address);
+        if !self.add_to_outbox(class, address) {
             log::double_free(address);
+        }
+    }
+
+    /// Refuses the slot that it was given last.
+    #[inline(always)]
+    fn add_to_outbox(&'static self, class: SizeClass, address: usize) -> bool {
+        if CHECKS && self.outbox.newest() == address {
+            return false;
         }
         self.outbox_bytes.add(class.size());
         if self.outbox.add(address) || self.outbox_bytes.get() >= MAX_BYTES {
             self.send_full_outbox();
         }
+        true
     }
 
     #[cold]

@@ -24,11 +24,17 @@ impl<const CAPACITY: usize> Parcel<CAPACITY> {
         &self.entries[..self.length.load(Acquire).min(CAPACITY)]
     }
 
+    /// For the sender: the entry added last, or zero. Entries beyond the length have been cleared.
+    #[inline(always)]
+    pub fn newest(&self) -> usize {
+        self.entries[self.length.load(Relaxed).wrapping_sub(1) % CAPACITY].load(Relaxed)
+    }
+
     /// Adds an entry to a parcel that has room, and returns whether it is now full.
     #[inline(always)]
     pub fn add(&self, entry: usize) -> bool {
         let length = self.length.load(Relaxed);
-        self.entries[length].store(entry, Relaxed);
+        self.entries[length % CAPACITY].store(entry, Relaxed);
         self.length.store(length + 1, Release);
         length + 1 == CAPACITY
     }
