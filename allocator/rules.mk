@@ -28,6 +28,12 @@ lib-static:
 	    && $(AR) rcsD new.a dfwmalloc.o && mv new.a ../libdfwmalloc.a && rm -r ../$$$$
 	@$(call publish,$(STATIC_DIR)/libdfwmalloc.a,$(LIBRARY_DIR)/libdfwmalloc.a)
 
+# The workspace's tests build the crate without this feature.
+.PHONY: test-debug-feature
+test: test-debug-feature
+test-debug-feature:
+	$(CARGO) test -p dfwmalloc --features debug --example rust_api
+
 # Lints each set of features that is shipped or documented.
 .PHONY: check-features
 check-features:

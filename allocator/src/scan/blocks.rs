@@ -12,9 +12,18 @@ use crate::size_class::SizeClass;
 
 /// Every block of an arena, whatever its state.
 pub fn all(blocks: &Blocks) -> impl Iterator<Item = Block> {
-    (0..BLOCK_HEAPS).map(|index| blocks.heap(index)).flat_map(|heap| {
-        (0..heap.window.size.get() >> block_bits(heap.index)).map(move |index| heap.block(index))
-    })
+    let mut position = (0, 0);
+    core::iter::from_fn(move || next_block(blocks, &mut position))
+}
+
+/// Out of line, like much of the scan, to keep the library small.
+#[inline(never)]
+fn next_block(blocks: &Blocks, (heap, index): &mut (usize, usize)) -> Option<Block> {
+    while *index >= blocks.windows[..BLOCK_HEAPS].get(*heap)?.size.get() >> block_bits(*heap) {
+        (*heap, *index) = (*heap + 1, 0);
+    }
+    *index += 1;
+    Some(blocks.heap(*heap).block(*index - 1))
 }
 
 /// Unlike `Descriptor::class`, this does not trust the byte.
@@ -33,6 +42,7 @@ pub fn padding(word: usize, length: usize) -> u64 {
 }
 
 /// The number of taken slots, and one more than the highest.
+#[inline(never)]
 pub fn tally(slots: &Slots) -> (u32, u32) {
     slots.bitmask.iter().enumerate().fold((0, 0), |(count, end), (index, word)| {
         let bits = word.get() & !padding(index, slots.shape.slots());
@@ -55,6 +65,7 @@ pub fn check_window(heap: BlockHeap) -> Result<(), Fault> {
 }
 
 /// Reads the descriptor alone.
+#[inline(never)]
 pub fn check_descriptor(block: Block) -> Result<(), Fault> {
     let descriptor = block.descriptor;
     ensure(descriptor.state() as u8 == descriptor.state.get(), "block state")?;

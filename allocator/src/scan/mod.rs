@@ -77,6 +77,7 @@ impl Step {
     }
 
     /// This step if it exists, or else the arena's next one. The totals always exist.
+    #[inline(never)]
     fn or_later(mut self) -> Self {
         let steps_in = |heap| match heap {
             ..BLOCK_HEAPS => self.arena.blocks.windows[heap].size.get() >> crate::address::block_bits(heap),

@@ -40,6 +40,7 @@ pub fn check_group(regular: &Regular, group: usize) -> Result<(), Fault> {
     Ok(())
 }
 
+#[inline(never)]
 fn dirty_pages(regular: &Regular, pages: Range<usize>) -> usize {
     bits::words(pages)
         .map(|(word, bits)| (regular.table().dirty(word).get() & bits).count_ones() as usize)

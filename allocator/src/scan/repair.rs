@@ -67,11 +67,13 @@ fn descriptor_class_or_first(block: Block) -> SizeClass {
 }
 
 /// By how many bytes a class's total exceeds the blocks that name the class.
+#[inline(never)]
 fn missing(blocks: &Blocks, class: SizeClass) -> usize {
     blocks.classes[class.index()].held.get().wrapping_sub(Totals::of(blocks).held[class.index()])
 }
 
 /// Whether most of the block's bytes in the class map have this value.
+#[inline(never)]
 fn map_says(blocks: &Blocks, block: Block, value: u8) -> bool {
     let bytes = blocks.heaps[block.id.heap()].class_map.bytes(block.range());
     2 * bytes.iter().filter(|byte| byte.get() == value).count() > bytes.len()

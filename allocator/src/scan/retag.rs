@@ -50,6 +50,7 @@ fn mend_lengths(regular: &Regular, retired: &mut Retired) {
     }
 }
 
+#[inline(never)]
 fn used_bytes(regular: &Regular) -> usize {
     let used = regular.extents().filter(|extent| regular.table().tag(extent.start).is(Kind::Used));
     used.map(|extent| extent.len() * PAGE_SIZE).sum()

@@ -19,6 +19,7 @@ pub struct Totals {
 
 impl Totals {
     /// Leaves out the slots of a block with an impossible class.
+    #[inline(never)]
     pub fn of(blocks: &Blocks) -> Self {
         let mut totals = Self { held: [0; CLASS_COUNT], in_use: [0; BLOCK_HEAPS], used: 0, touched: 0 };
         for block in blocks::all(blocks) {

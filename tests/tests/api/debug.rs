@@ -139,3 +139,14 @@ fn variables_are_read_at_the_start() {
     log_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "0"));
     log_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "200"));
 }
+
+#[test]
+fn the_example_makes_three_mistakes() {
+    let mistakes = compile("examples/mistakes.c", &[]);
+    assert!(
+        last_words(&mut on("debug", &mistakes, &["overflow"])).contains("byte 5 of the block of 5 bytes")
+    );
+    assert!(last_words(&mut on("debug", &mistakes, &["double-free"])).contains("already-freed block"));
+    let log = log_of(on("debug", &mistakes, &["leak"]).env("DFWMALLOC_BACKTRACE", "1"));
+    assert!(log.contains("5 bytes in 1 block not freed"), "{log}");
+}

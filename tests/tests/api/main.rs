@@ -1,7 +1,11 @@
 //! What the libraries offer beyond `malloc`: the debug heap, `dfwmalloc.h` and the inline headers.
 
 mod debug;
+mod interface;
+mod private;
+mod scan;
 
+use dfwmalloc_protocol::{dump::Dump, reader};
 use dfwmalloc_tests::{compile, dist, preloaded};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -40,4 +44,10 @@ fn last_words(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert_eq!(output.status.signal(), Some(6), "{command:?}: {output:?}");
     String::from_utf8(output.stderr).unwrap()
+}
+
+/// Reads a dump, which must be whole and valid.
+#[track_caller]
+fn parsed(text: &[u8]) -> Dump {
+    reader::read(text, reader::Options::default()).unwrap()
 }
