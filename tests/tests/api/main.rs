@@ -1,4 +1,4 @@
-//! What the libraries offer beyond `malloc`: the debug heap, `dfwmalloc.h` and the inline headers.
+//! What the libraries offer beyond `malloc`: the debug heap and `dfwmalloc.h`.
 
 mod debug;
 mod interface;
