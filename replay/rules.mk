@@ -4,4 +4,4 @@ TUNE_GRID ?= DFWMALLOC_SIZE_RATIO=1063,1250 DFWMALLOC_FIRST_BLOCK_BITS=16 DFWMAL
 .PHONY: tune
 tune: programs
 	$(if $(TRACE),,$(error name a trace: make tune TRACE=FILE))
-	@$(DIST)/bin/dfwmalloc-replay tune "$$TRACE" $(TUNE_GRID) $(TUNE_FLAGS)
+	@$(DIST)/bin/dfwmalloc-replay internal-tune "$$TRACE" $(TUNE_GRID) $(TUNE_FLAGS)

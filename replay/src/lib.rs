@@ -42,10 +42,15 @@ struct Cli {
 enum Task {
     /// Write a seeded random trace, or a small stress pattern
     Generate(generate::Generate),
+}
+
+/// Commands that are not for users. They stand apart to stay out of the shell completions.
+#[derive(Parser)]
+enum Internal {
     /// What `make tune` runs, at the top of the source tree
-    #[command(hide = true)]
+    #[command(name = "internal-tune")]
     Tune(tune::Tune),
-    #[command(hide = true)]
+    #[command(name = "internal-child")]
     Child { job: String },
 }
 
@@ -56,12 +61,15 @@ pub fn command() -> clap::Command {
 
 /// Runs the program. Real allocators are measured truly only if Rust's global allocator is not `malloc`.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
-    let result = match cli.task {
-        None => cli.compare.run(),
-        Some(Task::Generate(generate)) => generate.run(),
-        Some(Task::Tune(tune)) => tune.run(),
-        Some(Task::Child { job }) => real::child::run(&job),
+    let is_internal =
+        std::env::args_os().nth(1).is_some_and(|word| word.to_str().is_some_and(Internal::has_subcommand));
+    let result = match is_internal.then(Internal::parse) {
+        Some(Internal::Tune(tune)) => tune.run(),
+        Some(Internal::Child { job }) => real::child::run(&job),
+        None => match Cli::parse() {
+            Cli { task: Some(Task::Generate(generate)), .. } => generate.run(),
+            Cli { compare, .. } => compare.run(),
+        },
     };
     result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
         eprintln!("dfwmalloc-replay: {error:#}");

@@ -116,7 +116,7 @@ impl Runner {
     fn run(&self, library: &Library, mode: Mode) -> Result<Reading> {
         let job = Job { mode, preload: library.preload.clone(), ..self.job };
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["child", &serde_json::to_string(&job)?]).env_remove("DFWMALLOC_TRACE");
+        command.args(["internal-child", &serde_json::to_string(&job)?]).env_remove("DFWMALLOC_TRACE");
         library.preload_into(&mut command);
         let output = command.stdin(self.operations.try_clone()?).stderr(Stdio::inherit()).output()?;
         ensure!(output.status.success(), "the replay on {} failed ({})", library.name, output.status);
