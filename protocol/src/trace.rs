@@ -15,8 +15,8 @@ use core::fmt::{self, Write};
 pub const SIGNATURE: &str = "dfwmalloc-trace";
 /// The version that this crate writes.
 pub const VERSION: u64 = 1;
-/// The key of the line that names the process whose blocks a forked child starts with.
-pub const FORKED_FROM: &str = "forked_from";
+/// The key of the line that names the process that allocated blocks before the trace began.
+pub const INHERITS_FROM: &str = "inherits_from";
 /// The key of the line that says why recording ended before the program did.
 pub const STOPPED: &str = "stopped";
 /// The alignment that goes without saying.
@@ -29,7 +29,7 @@ pub const MAX_RECORD: usize = 128;
 #[expect(missing_docs, reason = "the fields are those of the format above")]
 pub enum Record {
     /// The lines that open the file.
-    Header { pid: u32, forked_from: Option<u32> },
+    Header { pid: u32, inherits_from: Option<u32> },
     /// A new block.
     Allocate { id: usize, size: usize, thread: u32, align: usize, zeroed: bool },
     /// A block changed its size, and perhaps its address.
@@ -53,9 +53,9 @@ impl Record {
 impl fmt::Display for Record {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Header { pid, forked_from } => {
+            Self::Header { pid, inherits_from } => {
                 write!(out, "# {SIGNATURE} {VERSION}\n# pid: {pid}")?;
-                forked_from.map_or(Ok(()), |parent| write!(out, "\n# {FORKED_FROM}: {parent}"))
+                inherits_from.map_or(Ok(()), |parent| write!(out, "\n# {INHERITS_FROM}: {parent}"))
             }
             Self::Allocate { id, size, thread, align, zeroed } => {
                 write!(out, "{} {id:#x} {size} {thread}", if zeroed { 'c' } else { 'a' })?;
@@ -105,7 +105,7 @@ mod tests {
     #[test]
     fn a_header_names_its_writer() {
         let mut buffer = [0; MAX_RECORD];
-        assert_eq!(writer_of(Record::Header { pid: 7, forked_from: Some(6) }.encode(&mut buffer)), Some(7));
+        assert_eq!(writer_of(Record::Header { pid: 7, inherits_from: Some(6) }.encode(&mut buffer)), Some(7));
         assert_eq!(writer_of(b"# dfwmalloc-dump 1\n# pid: 7\n"), None);
     }
 }

@@ -15,9 +15,13 @@ pub struct Event {
 
 impl Event {
     pub fn now() -> Self {
-        let thread = tls::cache().thread().map_or_else(os::thread_id, |cache| cache.thread_id.get());
-        Self { ticks: os::time_stamp(), thread, stack: stacks::capture() }
+        Self { ticks: os::time_stamp(), thread: thread(), stack: stacks::capture() }
     }
+}
+
+/// The kernel's id of this thread.
+pub fn thread() -> u32 {
+    tls::cache().thread().map_or_else(os::thread_id, |cache| cache.thread_id.get())
 }
 
 static START_TICKS: Field<u64> = Field::zero();

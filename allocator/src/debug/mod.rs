@@ -14,6 +14,7 @@ mod stacks;
 mod storage;
 mod sweep;
 mod table;
+mod trace;
 
 pub use accounts::{accounts, for_each_leak, log_leaks};
 use event::Event;
@@ -64,6 +65,7 @@ pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> *mut u8 {
     let Some(address) = obtain(arena, size, 0, align, zeroed) else { return heap::out_of_memory() };
     accounts::note_allocated(size);
+    trace::note_allocated(address, size, align, zeroed);
     address as *mut u8
 }
 
@@ -176,6 +178,7 @@ pub unsafe fn free<F: Foreign>(pointer: *mut u8) {
         // SAFETY: the program passed it to `free`.
         return unsafe { F::free(pointer) };
     };
+    trace::note_freed(record.address);
     quarantine::admit(&record);
 }
 
@@ -190,6 +193,7 @@ pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize
         return unsafe { adopt::<F>(pointer, size, align) };
     };
     let Some(address) = resize(&old, size, align) else { return heap::out_of_memory() };
+    trace::note_resized(old.address, size, address);
     if address == old.address {
         accounts::note_freed(old.size);
     } else {

@@ -5,7 +5,7 @@ use core::mem::{forget, transmute, zeroed};
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::SeqCst;
 
-use super::{accounts, event, quarantine, stacks, sweep, table};
+use super::{accounts, event, quarantine, stacks, sweep, table, trace};
 use crate::field::Field;
 use crate::lock::Lock;
 use crate::log;
@@ -41,6 +41,7 @@ pub fn start() {
         LOGS_LEAKS.set(true);
         keep_stderr();
     }
+    trace::start();
     // SAFETY: the handlers are functions of a library that is never unloaded. Registered this early and
     // for no object, `at_exit` runs after the destructors of the program and its libraries.
     unsafe {
@@ -64,7 +65,8 @@ fn quarantine_mib() -> usize {
 
 /// Our locks, if the heap holds its own for this `fork`.
 fn locks() -> impl Iterator<Item = &'static Lock> {
-    let all = table::SHARDS.iter().map(|shard| &shard.lock).chain([&quarantine::QUEUE.lock]);
+    let all =
+        table::SHARDS.iter().map(|shard| &shard.lock).chain([&quarantine::QUEUE.lock, &trace::RECORDER.lock]);
     all.filter(|_| crate::fork::is_forking_thread())
 }
 
@@ -85,6 +87,7 @@ extern "C" fn unlock_all() {
 
 extern "C" fn in_child() {
     quarantine::LEAVING.store(0, SeqCst);
+    trace::after_fork();
     unlock_all();
 }
 
@@ -94,6 +97,7 @@ extern "C" fn at_exit(_: *mut c_void) {
         free_runtime_memory();
         accounts::log_leaks();
     }
+    trace::at_exit();
     sweep::check_at_exit();
 }
 

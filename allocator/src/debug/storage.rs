@@ -56,7 +56,7 @@ impl<T> Drop for Pages<T> {
     }
 }
 
-/// A value under a lock. No other lock is taken, and nothing is logged, while it is held.
+/// A value under a lock. No other lock but the recorder's is taken, and nothing is logged, while it is held.
 pub struct Guarded<T> {
     pub lock: Lock,
     value: UnsafeCell<T>,

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::fault::{Fault, Occasion};
 use super::record::{Record, State};
 use super::table::{self, SHARD_COUNT, SHARDS};
-use super::{accounts, quarantine};
+use super::{accounts, quarantine, trace};
 use crate::arena::Arena;
 
 /// The places of the table that a scan looks at for each unit of its budget.
@@ -72,6 +72,7 @@ pub fn forget_arena(arena: &Arena) {
             fault = fault.or(fault_in(record));
             if record.state == State::Live {
                 accounts::note_freed(record.size);
+                trace::note_freed(record.address);
                 record.freed = now;
             }
             record.state = State::Released;

@@ -12,11 +12,15 @@ const PATIENCE_MS: usize = 1000;
 pub struct File(pub c_int);
 
 impl File {
+    /// A file that this creates is for our user alone.
     pub fn open(path: &CStr, flags: c_int) -> Result<Self, Errno> {
         let flags = flags | libc::O_CLOEXEC | libc::O_NOCTTY;
         // SAFETY: the path ends with a zero.
         unsafe {
-            syscall(libc::SYS_openat, [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags as usize])
+            syscall(
+                libc::SYS_openat,
+                [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags as usize, 0o600],
+            )
         }
         .map(|descriptor| Self(descriptor as c_int))
     }

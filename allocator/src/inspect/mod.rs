@@ -1,7 +1,7 @@
 //! Dumps of the heap. One walker reads the allocator's metadata through a [`Source`], guided by the
 //! published [`Layout`]. It serves this process, and `dfwmalloc-fragtool` for another process or a core.
 
-mod file;
+pub(crate) mod file;
 mod handler;
 mod layout;
 mod own;

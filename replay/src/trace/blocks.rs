@@ -18,7 +18,7 @@ struct Block {
 
 #[derive(Default)]
 pub struct Blocks {
-    /// Operations on blocks from before a fork.
+    /// Operations on blocks from before the trace.
     pub inherited: u64,
     live: HashMap<u64, u32>,
     by_number: Vec<Block>,
@@ -30,14 +30,14 @@ pub struct Blocks {
 }
 
 impl Blocks {
-    /// Returns `None` for the free of a block from before a fork.
-    pub fn apply(&mut self, entry: &Entry, forked: bool) -> Result<Option<Operation>> {
+    /// Returns `None` for the free of a block from before the trace.
+    pub fn apply(&mut self, entry: &Entry, inherits: bool) -> Result<Option<Operation>> {
         let mut action = entry.action;
         let mut known = None;
         if matches!(action, Action::Resize | Action::Free) {
             known = self.live.remove(&entry.id);
             if known.is_none() {
-                ensure!(forked, "no live block has this id: it was never allocated, or is freed already");
+                ensure!(inherits, "no live block has this id: it was never allocated, or is freed already");
                 self.inherited += 1;
                 if action == Action::Free {
                     return Ok(None);

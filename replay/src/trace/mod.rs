@@ -66,7 +66,7 @@ fn read_operations(path: &Path, mut visit: impl FnMut(&Operation, u64) -> Result
     let (mut parser, mut blocks) = (Parser::default(), Blocks::default());
     while let Some(line) = lines.next_line()? {
         let entry = parser.parse(line.text);
-        let step = |entry: Entry| blocks.apply(&entry, parser.forked);
+        let step = |entry: Entry| blocks.apply(&entry, parser.inherits);
         match entry.and_then(|entry| entry.map_or(Ok(None), step)) {
             Ok(Some(operation)) => visit(&operation, line.number)?,
             Ok(None) => {}
@@ -79,7 +79,7 @@ fn read_operations(path: &Path, mut visit: impl FnMut(&Operation, u64) -> Result
     let mut warnings = parser.warnings();
     if inherited > 0 {
         warnings.push(format!(
-            "blocks from before the fork are not in the trace; it frees or resizes {} of them",
+            "blocks from before a fork or before recording began are left out; the trace frees or resizes {} of them",
             Count(inherited)
         ));
     }

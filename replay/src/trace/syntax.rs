@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use dfwmalloc_protocol::display::{Count, printable};
-use dfwmalloc_protocol::trace::{FORKED_FROM, PLAIN_ALIGN, SIGNATURE, STOPPED, VERSION};
+use dfwmalloc_protocol::trace::{INHERITS_FROM, PLAIN_ALIGN, SIGNATURE, STOPPED, VERSION};
 
 use super::{Action, MAX_SIZE};
 
@@ -23,7 +23,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Parser {
     /// Whether the process began with blocks that the trace does not know.
-    pub forked: bool,
+    pub inherits: bool,
     /// Whether the version line was seen. Without it the format is the malloc lab's.
     ours: bool,
     stopped: Option<String>,
@@ -72,7 +72,7 @@ impl Parser {
                 self.ours = true;
             }
             Some("dfwmalloc-dump") => bail!("this is a dump: record a trace with DFWMALLOC_TRACE=FILE"),
-            Some(FORKED_FROM) => self.forked = true,
+            Some(INHERITS_FROM) => self.inherits = true,
             Some(STOPPED) => self.stopped = Some(printable(&words.collect::<Vec<_>>().join(" ")).to_string()),
             _ => {}
         }

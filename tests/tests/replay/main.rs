@@ -2,6 +2,7 @@
 
 mod allocators;
 mod generate;
+mod record;
 mod text;
 
 use std::io::{Seek, Write};

@@ -1,0 +1,106 @@
+/* Programs for the recorder. Sizes from 7001 to 7999 are theirs; libc's own blocks have others. */
+#define _GNU_SOURCE
+#include <assert.h>
+#include <dfwmalloc.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+/* Enough to make the file grow several times. */
+static void churn(size_t size) {
+    for (int i = 0; i < 5000; i++) {
+        errno = EDOM;
+        free(malloc(size));
+        assert(errno == EDOM);
+    }
+}
+
+static void await(pid_t child) {
+    int status;
+    assert(waitpid(child, &status, 0) == child && status == 0);
+}
+
+static void calls(void) {
+    volatile size_t too_much = SIZE_MAX / 2;
+    void *plain = malloc(7001), *zeroed = calloc(2, 3501), *aligned = aligned_alloc(4096, 7003);
+    plain = realloc(plain, 7004);
+    assert(!malloc(too_much) && !realloc(plain, too_much));
+    free(NULL);
+    free(zeroed);
+    free(aligned);
+    assert(!realloc(realloc(NULL, 7005), 0));
+    struct dfwmalloc *arena = dfwmalloc_new();
+    dfwmalloc_malloc(arena, 7006);
+    dfwmalloc_destroy(arena);
+}
+
+static void *pass_blocks_around(void *unused) {
+    static void *_Atomic shared[16];
+    for (int i = 0; i < 5000; i++) {
+        void *block = realloc(atomic_exchange(&shared[i % 16], NULL), 7001);
+        free(atomic_exchange(&shared[i * 7 % 16], block));
+    }
+    return unused;
+}
+
+static void threads(void) {
+    pthread_t ids[4];
+    for (int i = 0; i < 4; i++) assert(pthread_create(&ids[i], NULL, pass_blocks_around, NULL) == 0);
+    for (int i = 0; i < 5; i++) {
+        pid_t child = fork();
+        if (child == 0) free(malloc(7002)), _exit(0);
+        await(child);
+    }
+    for (int i = 0; i < 4; i++) pthread_join(ids[i], NULL);
+}
+
+static void family(char *self) {
+    void *inherited = malloc(7001);
+    pid_t child = fork();
+    if (child == 0) assert(chdir("/") == 0), free(inherited), free(malloc(7002)), exit(0);
+    await(child);
+    if ((child = syscall(SYS_fork)) == 0) free(malloc(7003)), _exit(0);
+    await(child);
+    if ((child = fork()) == 0) exit(0);
+    await(child);
+    if ((child = fork()) == 0) execl(self, self, "one", "7004", NULL), _exit(1);
+    await(child);
+    free(inherited);
+    execl(self, self, "one", "7005", NULL);
+    abort();
+}
+
+static void closing(void) {
+    int own = open("own", O_CREAT | O_RDWR, 0600);
+    for (int number = own + 1; number < 1000; number++) dup2(own, number);
+    churn(7001);
+    struct stat status;
+    assert(fstat(own, &status) == 0 && status.st_size == 0);
+    for (int number = own; number < 1000; number++) assert(close(number) == 0);
+    for (int number = 1000; number < 1024; number++) close(number);
+    churn(7001);
+}
+
+int main(int count, char **words) {
+    const char *name = words[count > 1];
+    if (!strcmp(name, "one")) free(malloc(atoi(words[2])));
+    else if (!strcmp(name, "calls")) calls();
+    else if (!strcmp(name, "threads")) threads();
+    else if (!strcmp(name, "family")) family(words[0]);
+    else if (!strcmp(name, "closing")) closing();
+    else if (!strcmp(name, "killed")) churn(7001), raise(SIGKILL);
+    else if (!strcmp(name, "limited")) setrlimit(RLIMIT_FSIZE, &(struct rlimit){100000, 100000}), churn(7001);
+    else return 2;
+    return 0;
+}
