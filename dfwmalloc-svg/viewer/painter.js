@@ -78,12 +78,18 @@ class Painter {
   }
 
   /** Fills a rectangle of the world, less a seam if it is large enough for one. */
-  #cell(x, y, width, height, layers, brushes) {
+  #cell(x, y, width, height, layers, brushes, isPage = false) {
     const { origin, scale } = this, seam = height * scale >= 5 * this.ratio ? 1 : 0;
     const left = Math.round((x - origin.x) * scale), top = Math.round((y - origin.y) * scale);
     const right = Math.max(left + 1, Math.round((x + width - origin.x) * scale) - seam);
     const bottom = Math.max(top + 1, Math.round((y + height - origin.y) * scale) - seam);
-    this.raster.stack(left, top, right, bottom, layers, brushes);
+    if (isPage && layers[0] > 0 && layers[1] === 0 && layers[2] > 0) {
+      // Survivors show as a dot in the page that they pin.
+      this.raster.fill(left, top, right, bottom, brushes[2]);
+      this.raster.dot(left, top, right, bottom, layers[0] / (layers[0] + layers[2]), brushes[0].pixel);
+    } else {
+      this.raster.stack(left, top, right, bottom, layers, brushes);
+    }
     this.cells++;
   }
 
@@ -94,7 +100,7 @@ class Painter {
       if (level !== 'slots') {
         if (level === 'pages') row.pageLayers(row.pageAt(start), layers);
         else this.#drawnLayers(row);
-        this.#cell(x, y, width, height, layers, stacked);
+        this.#cell(x, y, width, height, layers, stacked, level === 'pages');
         return;
       }
       const slot = row.slotAt(start);

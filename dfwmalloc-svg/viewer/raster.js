@@ -49,6 +49,21 @@ class Raster {
     }
   }
 
+  /** Covers the middle `share` of a rectangle's area, with soft edges. */
+  dot(left, top, right, bottom, share, pixel) {
+    const inset = (1 - Math.sqrt(share)) / 2, { pixels, width } = this;
+    const x0 = left + (right - left) * inset, x1 = right - (right - left) * inset;
+    const y0 = top + (bottom - top) * inset, y1 = bottom - (bottom - top) * inset;
+    const firstX = Math.max(0, Math.floor(x0)), endX = Math.min(width, x1), endY = Math.min(this.height, y1);
+    for (let y = Math.max(0, Math.floor(y0)); y < endY; y++) {
+      const tall = Math.min(y + 1, y1) - Math.max(y, y0);
+      for (let x = firstX; x < endX; x++) {
+        const covered = tall * (Math.min(x + 1, x1) - Math.max(x, x0));
+        pixels[y * width + x] = covered === 1 ? pixel : blend(pixels[y * width + x], pixel, covered);
+      }
+    }
+  }
+
   #tint(left, right, y, pixel, share) {
     if (y < 0 || y >= this.height) return;
     const { pixels } = this, end = y * this.width + Math.min(this.width, right);
