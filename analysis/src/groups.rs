@@ -64,6 +64,8 @@ pub struct ClassSummary {
     pub usage: Usage,
     /// Blocks by their share of used slots: under 10%, under 20%, and so on. The last bin includes 100%.
     pub fullness: [u64; FULLNESS_BINS],
+    /// The bytes of the blocks in each of those bins.
+    pub usage_by_fullness: [Usage; FULLNESS_BINS],
 }
 
 /// All rows of one arena.
@@ -90,13 +92,15 @@ pub(crate) fn classes(rows: &[RowView<'_>]) -> Vec<ClassSummary> {
             total_slots: 0,
             usage: Usage::default(),
             fullness: [0; FULLNESS_BINS],
+            usage_by_fullness: Default::default(),
         });
         summary.blocks += 1;
         summary.used_slots += row.used;
         summary.total_slots += row.total;
         summary.usage += usage;
-        let bin = row.used * FULLNESS_BINS as u64 / row.total.max(1);
-        summary.fullness[(bin as usize).min(FULLNESS_BINS - 1)] += 1;
+        let bin = ((row.used * FULLNESS_BINS as u64 / row.total.max(1)) as usize).min(FULLNESS_BINS - 1);
+        summary.fullness[bin] += 1;
+        summary.usage_by_fullness[bin] += usage;
     }
     let mut classes: Vec<_> = classes.into_values().collect();
     classes.sort_by_key(|class| Reverse(class.usage.waste()));

@@ -7,8 +7,11 @@ use dfwmalloc_protocol::display::printable;
 use svg::Node;
 use svg::node::element::{Group, Path, Rectangle, Text, Title};
 
-use crate::palette::{MUTED, Paint, RULE, TEXT};
+use crate::palette::{BACKGROUND, MUTED, Paint, RULE, TEXT};
 use crate::text::Font;
+
+/// The space around the content.
+pub const MARGIN: f64 = 28.0;
 
 pub const HEADING: Font = Font::new(15.0, TEXT).bold();
 pub const BODY: Font = Font::new(13.0, TEXT);
@@ -104,6 +107,19 @@ impl Canvas {
         self.content.append(node);
     }
 
+    /// Draws a part that begins with a heading, as a group that `rsvg-convert --export-id` can cut out.
+    pub fn part(&mut self, id: &str, draw: impl FnOnce(&mut Self)) {
+        let mut part = Self { y: self.y, ..Self::new(self.width) };
+        draw(&mut part);
+        if part.y > self.y {
+            // The rule above the heading stays outside, or it would be cut out too.
+            self.add(Rect::new(0.0, self.y + 16.0, self.width, 1.0).filled(RULE));
+            let back = Rect::new(-MARGIN, self.y + 18.0, self.width + 2.0 * MARGIN, part.y - self.y - 4.0);
+            self.add(Group::new().set("id", id).add(back.filled(BACKGROUND)).add(part.content));
+            self.y = part.y;
+        }
+    }
+
     /// One line, cut to the width.
     pub fn line(&mut self, text: &str, font: Font) {
         self.add(label(&font.fit(text, self.width), 0.0, self.y + font.size, font));
@@ -115,9 +131,8 @@ impl Canvas {
         font.wrap(text, self.width).iter().for_each(|line| self.line(line, font));
     }
 
-    /// A rule and a heading.
+    /// The heading of a part.
     pub fn heading(&mut self, text: &str) {
-        self.add(Rect::new(0.0, self.y + 18.0, self.width, 1.0).filled(RULE));
         self.y += 32.0;
         self.line(text, HEADING);
     }

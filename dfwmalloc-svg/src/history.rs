@@ -48,10 +48,15 @@ impl History {
         }
     }
 
-    /// Seconds since the first dump, if every dump is later than the one before.
+    /// Seconds since the first dump, if the dumps are in order of time and span some. A dump's time has whole
+    /// seconds only, so those within one second are spread over it.
     pub fn seconds(&self) -> Option<Vec<f64>> {
-        let times = self.times.as_ref().filter(|times| times.is_sorted_by(|a, b| a < b))?;
-        times.iter().map(|time| Some(time.duration_since(times[0]).ok()?.as_secs_f64())).collect()
+        let times = self.times.as_ref().filter(|times| times.is_sorted() && times.first() < times.last())?;
+        let spread = times.chunk_by(|a, b| a == b).flat_map(|same| {
+            let start = same[0].duration_since(times[0]).unwrap_or_default().as_secs_f64();
+            (0..same.len()).map(move |index| start + index as f64 / same.len() as f64)
+        });
+        Some(Vec::from_iter(spread)).filter(|seconds| seconds.is_sorted())
     }
 
     /// The verdict and its evidence.

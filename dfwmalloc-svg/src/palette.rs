@@ -54,7 +54,7 @@ impl Paint {
             Self::NeverUsed => ("never-used", "#687572", "never used"),
             Self::Pinned => ("pinned", LIME, "free, pinned"),
             Self::Releasable => ("releasable", "#459a36", "free, releasable"),
-            Self::Management => ("management", "#a886f5", "management"),
+            Self::Management => ("management", "#a070d0", "management"),
             Self::Unused => ("unused", "#459a36", "unused block"),
             Self::Absent => ("absent", "#1c232c", "returned to the kernel, or never touched"),
             Self::Outside => ("outside", "#5d5a58", "outside the heap"),

@@ -1,11 +1,16 @@
 //! Phrases that the picture and the viewer share.
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, Usage};
+use std::borrow::Cow;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use dfwmalloc_analysis::{Analysis, Arena, Class, Site, Usage};
 use dfwmalloc_protocol::display::{Bytes, Count, Percent, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 /// No text from a dump is longer than this in the output.
 pub const TEXT_LIMIT: usize = 400;
+const NAMING_FRAMES: usize = 6;
 
 /// `1 block`, `2,000 blocks`.
 pub fn counted(count: u64, noun: &str) -> String {
@@ -37,26 +42,114 @@ pub fn subtitle(analysis: &Analysis<'_>, has_title: bool) -> String {
     Vec::from_iter(parts.into_iter().flatten()).join(" · ")
 }
 
-/// Where the waste is, in a sentence or two.
-pub fn finding(analysis: &Analysis<'_>) -> String {
+/// Where the waste is, in up to three sentences.
+pub fn findings(analysis: &Analysis<'_>) -> Vec<String> {
     let ledger = &analysis.ledger;
-    let Some(worst) = analysis.classes.first().filter(|_| ledger.waste() > 0) else {
-        return "No resident memory is wasted.".into();
+    // Every process has some stacks and data, so a small amount is no finding.
+    let is_mostly_outside =
+        analysis.is_complete() && ledger.outside_heap > (ledger.total() / 2).max(16 << 20);
+    let outside = is_mostly_outside
+        .then(|| format!("{} did not come from malloc: see /proc/PID/smaps.", Bytes(ledger.outside_heap)));
+    let sentences = if ledger.waste() == 0 {
+        vec![outside, Some("No resident memory in the heap is wasted.".into())]
+    } else if analysis.is_healthy() && analysis.is_complete() {
+        vec![
+            outside,
+            Some("The heap is healthy: too little is wasted to act on.".into()),
+            worst_classes(analysis),
+            worst_arena(analysis),
+        ]
+    } else {
+        let cause = match ledger.free_pinned >= ledger.free_releasable {
+            true => format!("{} is pinned: it shares pages with live data.", Bytes(ledger.free_pinned)),
+            false => format!("A trim would return {}.", Bytes(ledger.free_releasable)),
+        };
+        vec![outside, worst_classes(analysis), worst_arena(analysis), Some(cause)]
     };
-    if analysis.is_healthy() && analysis.is_complete() {
-        return "This heap is healthy: too little is wasted to act on.".into();
+    sentences.into_iter().flatten().take(3).collect()
+}
+
+/// The worst class, and up to two more size classes if it takes them to make two thirds of the waste.
+fn worst_classes(analysis: &Analysis<'_>) -> Option<String> {
+    let (all, worst) = (analysis.ledger.waste(), analysis.classes.first()?);
+    let (mut sizes, mut waste) = (Vec::new(), 0);
+    for class in analysis.classes.iter().take(3) {
+        let Some(size) = class.class.slot_size().filter(|_| waste < all / 3 * 2) else { break };
+        sizes.push(size.to_string());
+        waste += class.usage.waste();
     }
-    let share = Percent::of(worst.usage.waste(), ledger.waste());
-    let place = match worst.class {
-        Class::Slots(_) => format!("in {} slots", worst.class),
-        Class::Regular => "between regular allocations".into(),
-        Class::Unused => "in unused blocks".into(),
+    let place = match sizes.split_last() {
+        Some((only, [])) => format!("in {only} B slots"),
+        Some((last, others)) => format!("in {} and {last} B slots", others.join(", ")),
+        None if worst.class == Class::Regular => "between regular allocations".into(),
+        None => "in unused blocks".into(),
     };
-    let cause = match ledger.free_pinned >= ledger.free_releasable {
-        true => format!("{} is pinned: it shares pages with live data.", Bytes(ledger.free_pinned)),
-        false => format!("A trim would return {}.", Bytes(ledger.free_releasable)),
-    };
-    format!("{share} of the waste is {place}. {cause}")
+    Some(format!("{} of the waste is {place}.", Percent::of(waste.max(worst.usage.waste()), all)))
+}
+
+/// Whether one thread is to blame, if there are several.
+fn worst_arena(analysis: &Analysis<'_>) -> Option<String> {
+    let [worst, _, ..] = &analysis.arenas[..] else { return None };
+    let share = Percent::of(worst.usage.waste(), analysis.ledger.waste());
+    let name = worst.threads.first().filter(|thread| !thread.name.is_empty());
+    let name = name.map_or(String::new(), |thread| format!(" ({})", shorten(&thread.name, 16)));
+    Some(if share.0 >= 30.0 {
+        format!("Arena {}{name} has {share} of all waste.", worst.id)
+    } else {
+        format!(
+            "Waste is spread over {}; the worst has {share}.",
+            counted(analysis.arenas.len() as u64, "arena")
+        )
+    })
+}
+
+/// ` · 497 × worker-*, 2 × io`: the commonest names of threads, with their numbers left off.
+pub fn thread_kinds<'a>(arenas: impl Iterator<Item = &'a Arena<'a>>) -> String {
+    let mut counts: BTreeMap<String, u64> = BTreeMap::new();
+    for thread in arenas.flat_map(|arena| &arena.threads).filter(|thread| !thread.name.is_empty()) {
+        let stem = thread.name.trim_end_matches(|c: char| c.is_ascii_digit());
+        let star = if stem.len() < thread.name.len() { "*" } else { "" };
+        *counts.entry(format!("{}{star}", shorten(stem, 32))).or_default() += 1;
+    }
+    let mut kinds = Vec::from_iter(counts);
+    kinds.sort_by_key(|(_, count)| Reverse(*count));
+    let kinds =
+        Vec::from_iter(kinds.iter().take(3).map(|(name, count)| format!("{} × {name}", Count(*count))));
+    if kinds.is_empty() { String::new() } else { format!(" · {}", kinds.join(", ")) }
+}
+
+/// The function and the place in a frame such as `main (/src/main.c:3)`.
+fn split_frame(frame: &str) -> (&str, Option<&str>) {
+    let parts = frame.strip_suffix(')').and_then(|frame| frame.rsplit_once(" ("));
+    parts.map_or((frame, None), |(function, place)| (function, Some(place)))
+}
+
+/// The innermost frames, up to `main`. One is not enough, because many sites share a wrapper.
+fn naming_frames<'a>(frames: &'a [Cow<'_, str>]) -> Vec<(&'a str, Option<&'a str>)> {
+    let frames = Vec::from_iter(frames.iter().take(NAMING_FRAMES).map(|frame| split_frame(frame)));
+    frames.split_inclusive(|frame| frame.0 == "main").next().unwrap_or_default().to_vec()
+}
+
+pub fn site_name(frames: &[Cow<'_, str>]) -> String {
+    let name = Vec::from_iter(naming_frames(frames).iter().map(|frame| frame.0)).join(" ‹ ");
+    if name.is_empty() { "no stack".into() } else { shorten(&name, TEXT_LIMIT).into() }
+}
+
+/// The files and lines of the functions in its name, without their folders.
+pub fn site_places(frames: &[Cow<'_, str>]) -> String {
+    let places = naming_frames(frames).into_iter().filter_map(|frame| frame.1?.rsplit('/').next());
+    Vec::from_iter(places).join(" ‹ ")
+}
+
+pub fn site_summary(site: &Site, analysis: &Analysis<'_>) -> String {
+    format!(
+        "Pins {} ± {}: {} of the pinned bytes, with {} of the live bytes. From {}.",
+        Bytes(site.pinned.bytes),
+        Bytes(site.pinned.margin),
+        Percent::of(site.pinned.bytes, analysis.ledger.free_pinned),
+        Percent::of(site.live.bytes, analysis.heap.live),
+        counted(site.samples, "sample"),
+    )
 }
 
 /// `arena 9 · worker (tid 4242)`.

@@ -79,6 +79,9 @@ function listen(viewer) {
   byId('zoom-out').onclick = () => viewer.zoomBy(1 / 2);
   byId('zoom-all').onclick = () => viewer.goToAll();
   byId('slider').oninput = (event) => viewer.showFrame(Number(event.target.value));
+  byId('timeline').onpointerdown = byId('timeline').onpointermove = ({ buttons, offsetX, target }) => {
+    if (buttons === 1) viewer.showFrame(Math.round((offsetX / target.clientWidth) * (viewer.sources.length - 1)));
+  };
   byId('search-form').onsubmit = (event) => {
     event.preventDefault();
     if (viewer.search(byId('search').value)) byId('map').focus();

@@ -162,6 +162,7 @@ class Frame {
   constructor(json) {
     const { packed, rows, samples, ...summary } = JSON.parse(json);
     Object.assign(this, summary);
+    this.arenasById = new Map(this.arenas.map((arena) => [arena.id, arena]));
     const unpacker = new Unpacker(packed);
     /** In address order. */
     this.rows = Array.from({ length: rows }, () => new Row(unpacker, this.pageSize));

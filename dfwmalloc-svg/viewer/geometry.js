@@ -36,7 +36,9 @@ function nearestBoundary(row, offset) {
 
 /** The slots between two offsets, in lines that each fill the width. No slot is split. */
 function eachSlotInLines(row, from, to, x, y, width, height, clip, visit) {
-  const lines = Math.round(Math.sqrt(Math.max(1, (to - from) / row.slotSize))), step = height / lines;
+  const slots = Math.max(1, (to - from) / row.slotSize), bits = Math.log2(Math.floor(slots));
+  // A power of two makes a plain grid.
+  const lines = Number.isInteger(bits) ? 2 ** (bits >> 1) : Math.round(Math.sqrt(slots)), step = height / lines;
   const lineStart = (line) => (line === lines ? to : nearestBoundary(row, from + Math.floor(((to - from) * line) / lines)));
   const lastLine = lastPart(clip.y + clip.height, y, step, lines);
   for (let line = firstPart(clip.y, y, step); line <= lastLine; line++) {
@@ -50,10 +52,11 @@ function eachSlotInLines(row, from, to, x, y, width, height, clip, visit) {
   }
 }
 
-/** Where a page holds many slots, each page is a square of its own, which shows what a survivor pins. */
+/** Where slots fit a page well, each page is a square of its own, which shows what a survivor pins. */
 function eachSlot(row, piece, clip, visit) {
   const { pageSize } = row;
-  if (row.slotSize * 16 > pageSize || row.size <= pageSize || row.lead > 0 || row.size % pageSize > 0) {
+  const fitsPage = row.slotSize * 16 <= pageSize || pageSize % (row.slotSize * 4) === 0;
+  if (!fitsPage || row.size <= pageSize || row.lead > 0 || row.size % pageSize > 0) {
     eachSlotInLines(row, 0, row.size, piece.x, piece.y, piece.width, piece.height, clip, visit);
     return;
   }

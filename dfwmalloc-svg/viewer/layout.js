@@ -3,6 +3,8 @@
 
 /** From one tile to the next, in tiles. */
 const PITCH = 1 + 1 / 16;
+/** Among this many arenas or more, those narrower than this many pixels are drawn as one tile each. */
+const MANY_ARENAS = 9, FOLDED_WIDTH = 110;
 
 class Strip {
   constructor({ number, arena, heap, blockSize, ranges }) {
@@ -53,14 +55,20 @@ class Strip {
 
 /** Sets boxes left to right in shelves, below a heading each. Returns the size of the whole. */
 function shelve(boxes, room, spacing) {
-  let x = 0, y = 0, width = 0, height = 0;
-  for (const box of boxes) {
-    if (x > 0 && x + box.width > room) [x, y] = [0, height + spacing(box) / 2];
-    box.x = x;
-    box.y = y + box.heading;
-    width = Math.max(width, x + box.width);
-    height = Math.max(height, box.y + box.height);
-    x += box.width + spacing(box);
+  let width = 0, height = 0;
+  for (let first = 0, end = 0; first < boxes.length; first = end) {
+    let heading = 0;
+    for (let x = 0; end < boxes.length && (end === first || x + boxes[end].width <= room); end++) {
+      boxes[end].x = x;
+      width = Math.max(width, x + boxes[end].width);
+      heading = Math.max(heading, boxes[end].heading);
+      x += boxes[end].width + spacing(boxes[end]);
+    }
+    const y = height + (first && spacing(boxes[first]) / 2) + heading;
+    for (const box of boxes.slice(first, end)) {
+      box.y = y;
+      height = Math.max(height, y + box.height);
+    }
   }
   return { width, height };
 }
@@ -90,7 +98,7 @@ function arrangeArena(id, strips, aspect) {
     }
     return shelve(strips, room, () => room / 80);
   });
-  return { id, strips, ...size, heading: size.width / 36 };
+  return { id, strips, ...size };
 }
 
 class World {
@@ -105,6 +113,7 @@ class World {
       byArena.get(strip.arena).push(strip);
     }
     this.arenas = [...byArena].map(([id, strips]) => arrangeArena(id, strips, aspect));
+    for (const arena of this.arenas) arena.heading = arena.width / (this.arenas.length > 2 ? 12 : 36);
     // Arenas of about one size stay in address order.
     const rank = (arena) => Math.round(Math.log2(arena.height) * 2);
     this.arenas.sort((a, b) => rank(b) - rank(a));
@@ -128,10 +137,18 @@ class World {
     return frame;
   }
 
-  /** Calls `visit(row, x, y, width, height, start, end)` for each piece of a row that touches a rectangle. */
-  eachPieceIn(frame, clip, visit) {
-    for (const arena of this.arenas) {
-      if (!touches(clip, arena.x, arena.y, arena.width, arena.height)) continue;
+  isFolded(arena, zoom) {
+    return this.arenas.length >= MANY_ARENAS && arena.width * zoom < FOLDED_WIDTH;
+  }
+
+  arenasIn(clip) {
+    return this.arenas.filter((arena) => touches(clip, arena.x, arena.y, arena.width, arena.height));
+  }
+
+  /** Calls `visit(row, x, y, width, height, start, end)` for each piece of a row that shows in a rectangle. */
+  eachPieceIn(frame, clip, zoom, visit) {
+    for (const arena of this.arenasIn(clip)) {
+      if (this.isFolded(arena, zoom)) continue;
       for (const strip of arena.strips) {
         if (touches(clip, strip.x, strip.y, strip.width, strip.height)) this.#eachPieceOf(strip, frame, clip, visit);
       }

@@ -47,10 +47,13 @@ class Painter {
     this.#begin(camera);
     const clip = camera.visible(), groups = [new Map(), new Map()];
     const groupSide = 2 ** Math.ceil(Math.log2((LEAST_TILE * 1.5) / camera.zoom));
-    world.eachPieceIn(frame, clip, (row, x, y, width, height, start, end) => {
+    for (const arena of world.arenasIn(clip)) {
+      if (world.isFolded(arena, camera.zoom)) this.#paintArena(arena, frame, highlight);
+    }
+    world.eachPieceIn(frame, clip, camera.zoom, (row, x, y, width, height, start, end) => {
       const isBright = !highlight || highlight.includes(row);
       if (Math.max(width, height) * camera.zoom < LEAST_TILE || width * camera.zoom < 1) {
-        this.#addToGroup(groups[+isBright], groupSide, row, x + width / 2, y + height / 2, (end - start) / row.span);
+        this.#addToGroup(groups[+isBright], groupSide, world.strips[row.strip], row, x, y, (end - start) / row.span);
       } else {
         const piece = { x, y, width, height, start, end };
         this.#paintPiece(row, piece, clip, levelOf(row, camera.zoom), isBright ? this.bright : this.dim, highlight?.site);
@@ -115,7 +118,7 @@ class Painter {
       // Regular allocations touch, so their ends need a wider seam than their pages have.
       this.raster.fill(right - 2 * this.ratio, top, right, top + side + 1, { pixel: pixelOf(this.colours.background) });
     }
-    if (row.packing === 'C') this.#paintCorner(right, top, clamp(side >> 2, 1, 14 * this.ratio), brushes.crypto);
+    if (row.packing === 'C') this.#paintCorner(piece, top, clamp(Math.round(side / 7), 1, 12 * this.ratio), brushes.crypto);
     if (!row.isRegular && side >= 176 * this.ratio) this.captions.push({ row, piece });
   }
 
@@ -126,28 +129,47 @@ class Painter {
     return layers;
   }
 
-  #paintCorner(right, top, side, brush) {
+  /** It lies on the header, to hide as few slots as it can. */
+  #paintCorner(piece, top, side, brush) {
     this.hasCrypto = true;
-    for (let line = 0; line < side; line++) this.raster.fill(right - side + line, top + line, right, top + line + 1, brush);
+    const left = Math.round((piece.x - this.origin.x) * this.scale);
+    for (let line = 0; line < side; line++) this.raster.fill(left, top + line, left + side - line, top + line + 1, brush);
   }
 
-  #addToGroup(groups, side, row, x, y, share) {
-    const column = Math.floor(x / side), line = Math.floor(y / side);
-    const key = (line - Math.floor(this.origin.y / side)) * 16384 + column - Math.floor(this.origin.x / side);
+  /** The resident bytes of an arena's lit rows, at the scale of the map, on a ground that fills its box. */
+  #paintArena(arena, frame, highlight) {
+    this.levels.add('arenas');
+    const sum = [0, 0, 0, 0, 0, arena.width * arena.height];
+    for (const row of arena.strips.flatMap((strip) => frame.stripRows[strip.number])) {
+      if (highlight && !highlight.includes(row)) continue;
+      row.wholeLayers(this.layers);
+      for (let index = 0; index < 4; index++) sum[index] += this.layers[index];
+      sum[5] = Math.max(0, sum[5] - row.resident);
+    }
+    this.#cell(arena.x, arena.y, arena.width, arena.height, sum, this.bright.layers);
+  }
+
+  /** Each strip has a grid of its own, so that no group reaches into a label. */
+  #addToGroup(groups, side, strip, row, x, y, share) {
+    const column = Math.floor((x - strip.x) / side), line = Math.floor((y - strip.y) / side);
+    const key = (strip.number * 2 ** 14 + (line % 2 ** 14)) * 2 ** 14 + (column % 2 ** 14);
     let group = groups.get(key);
-    if (!group) groups.set(key, (group = { column, line, layers: [0, 0, 0, 0, 0, 0], hasSparse: false }));
+    if (!group) {
+      group = { x: strip.x + column * side, y: strip.y + line * side, layers: [0, 0, 0, 0, 0, 0], hasSparse: false };
+      groups.set(key, group);
+    }
     const layers = this.#drawnLayers(row);
     for (let index = 0; index < layers.length; index++) group.layers[index] += layers[index] * share;
     group.hasSparse ||= row.waste * 2 > row.size;
   }
 
   /** A sparse block must not vanish among dense ones, so its group shows at least a quarter of waste. */
-  #paintGroup({ column, line, layers, hasSparse }, side, brushes) {
+  #paintGroup({ x, y, layers, hasSparse }, side, brushes) {
     this.levels.add('groups');
     const bytes = layers.reduce((sum, layer) => sum + layer), larger = layers[2] >= layers[3] ? 2 : 3;
     if (hasSparse) layers[larger] = Math.max(layers[larger], bytes / 3);
     const filled = side * Math.min(1, Math.sqrt(bytes) * PITCH / side);
-    this.#cell(column * side, line * side, filled, filled, layers, brushes.layers);
+    this.#cell(x, y, filled, filled, layers, brushes.layers);
   }
 
   /** Puts the painted tiles on the screen, with labels and with outlines around some rectangles of the world. */
@@ -155,10 +177,11 @@ class Painter {
     const { context } = this, clip = camera.visible();
     context.putImageData(this.raster.image, 0, 0);
     context.setTransform(this.ratio, 0, 0, this.ratio, 0, 0);
-    const names = new Map(frame.arenas.map((arena) => [arena.id, `${arena.name} · ${formatBytes(arena.waste)} wasted`]));
     for (const arena of world.arenas) {
       if (!touches(clip, arena.x, arena.y - arena.heading, arena.width, arena.height + arena.heading)) continue;
-      const texts = [names.get(arena.id) ?? '', `arena ${arena.id}`];
+      if (world.isFolded(arena, camera.zoom)) continue;
+      const { name, waste } = frame.arenasById.get(arena.id) ?? {};
+      const texts = [name && `${name} · ${formatBytes(waste)} wasted`, name, name?.replace(/ \(tid .*/, ''), `arena ${arena.id}`];
       // Where the heaps' labels are too small to show, the arena's label has their room too.
       const first = arena.strips[0].heading, extra = first * camera.zoom < 12 ? first : 0;
       this.#label(camera, texts, { ...arena, y: arena.y + extra }, arena.heading + extra, 'bold 13px', 'text');

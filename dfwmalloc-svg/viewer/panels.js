@@ -45,23 +45,19 @@ class Panels {
     return Object.assign(entry, { title: name, onclick });
   }
 
-  #classEntry({ name, waste, resident, blocks, fullness }) {
-    const tallest = Math.max(...fullness);
-    const bars = fullness.map((count, bin) => styled(element('i'), {
-      height: `${count && Math.max(1, (16 * count) / tallest)}px`,
-      background: this.paints[bin < fullness.length / 2 ? 'freed' : 'used'].colour,
-    }));
-    const entry = this.#entry(name, waste, () => this.viewer.toggleHighlight({ sizeClass: name }), element('span', 'histogram', ...bars));
-    entry.title = `${formatBytes(waste)} wasted of ${formatBytes(resident)} resident. The bars are its ${formatCount(blocks)} blocks, from empty to full.`;
+  #classEntry({ name, waste, resident, blocks, bars }) {
+    const tallest = Math.max(1, ...bars.map((layers) => layers.reduce((sum, bytes) => sum + bytes)));
+    const part = (bytes, layer) => styled(element('i'), { height: `${(16 * bytes) / tallest}px`, background: this.paints[LAYERS[layer]].colour });
+    const histogram = element('span', 'histogram', ...bars.map((layers) => element('span', '', ...layers.map(part))));
+    const entry = this.#entry(name, waste, () => this.viewer.toggleHighlight({ sizeClass: name }), histogram);
+    entry.title = `${formatBytes(waste)} wasted of ${formatBytes(resident)} resident. The bars are the resident bytes of its ${formatCount(blocks)} blocks, from empty to full.`;
     entry.dataset.key = name;
     return entry;
   }
 
   #showSites(sites) {
     byId('sites-panel').hidden = !sites;
-    this.#list('sites', sites?.ranked ?? [], ({ key, pinned, frames, summary }) => {
-      // Sites that share a wrapper differ only in its callers.
-      const name = frames.slice(0, 3).map((frame) => frame.replace(/ \(.*\)$/, '')).join(' ‹ ') || 'no stack';
+    this.#list('sites', sites?.ranked ?? [], ({ key, name, pinned, frames, summary }) => {
       const entry = this.#entry(name, pinned, () => this.viewer.toggleHighlight({ site: key }));
       entry.dataset.key = key;
       const note = `${summary} Blocks that hold a sample are lit; its sampled slots are outlined.`;
@@ -80,12 +76,12 @@ class Panels {
 
   showScale({ levels, hasCrypto }, zoom) {
     const bytes = 4 ** Math.max(1, Math.ceil(Math.log2(10 / zoom))), side = Math.round(Math.sqrt(bytes) * zoom);
-    const names = ['slots', 'pages', 'blocks', 'groups'].filter((level) => levels.has(level)).join(', ');
+    const names = ['slots', 'pages', 'blocks', 'groups', 'arenas'].filter((level) => levels.has(level)).join(', ');
     byId('scale').textContent = `Detail: ${names || 'nothing here'}. Scale: ${side} × ${side} px is ${formatRoundSize(bytes)}.`;
     if (byId('map-legend').dataset.crypto === `${hasCrypto}`) return;
     // One legend serves every level, so that the map does not change size as it zooms.
     byId('map-legend').dataset.crypto = hasCrypto;
-    const crypto = element('li', '', styled(element('i'), { background: 'linear-gradient(45deg, transparent 50%, var(--accent) 50%)' }), 'crypto');
+    const crypto = element('li', '', styled(element('i'), { background: 'linear-gradient(-45deg, transparent 50%, var(--accent) 50%)' }), 'crypto');
     byId('map-legend').replaceChildren(
       this.#key('used'), this.#key('freed', 'freed slot; free on a pinned page'),
       ...['releasable', 'never-used', 'management', 'unused', 'untouched'].map((name) => this.#key(name)),
@@ -114,8 +110,17 @@ class Panels {
   }
 }
 
+/** Each frame is a function, then its file without the folders. Its tooltip has the whole. */
 function stackList(frames) {
-  return element('ol', 'stack', ...frames.map((frame) => element('li', '', frame)));
+  return element('ol', 'stack', ...frames.map((frame) => {
+    const [, name, place] = /^(.*) \((.*)\)$/.exec(frame) ?? [frame, frame, ''];
+    return Object.assign(element('li', '', element('b', '', name), ` ${place.split('/').pop()}`), { title: frame });
+  }));
+}
+
+function describeArena(frame, id) {
+  const { name = `arena ${id}`, waste = 0, resident = 0 } = frame.arenasById.get(id) ?? {};
+  return [element('b', '', name), element('p', '', `${formatBytes(waste)} wasted of ${formatBytes(resident)} resident. Click to open it.`)];
 }
 
 /** What is at an offset of a row. `level` says whether that offset stands for a slot, a page or the block. */
@@ -139,7 +144,7 @@ function describeCell(row, offset, level) {
 /** A heading, the row's fields by their names in the dump, and the stack of a sampled slot. */
 function describe(frame, strip, { row, offset, level }, stackLimit) {
   const fields = [
-    ['arena', frame.arenas.find((arena) => arena.id === strip.arena).name.replace('arena ', '')],
+    ['arena', frame.arenasById.get(strip.arena).name.replace('arena ', '')],
     ['heap', strip.heap],
     ['cb', formatAddress(row.address)],
     ['size', formatRoundSize(row.size)],

@@ -71,6 +71,7 @@ class Viewer {
 
   keepAt(point) {
     const hit = this.#hitAt(point);
+    if (hit?.arena) return this.goToArena(hit.arena.id);
     this.#keep(hit && { address: hit.row.address + BigInt(hit.offset), level: hit.level });
   }
 
@@ -133,11 +134,12 @@ class Viewer {
     this.#requestDraw();
   }
 
-  /** The row and the cell at a point of the screen, or null. */
+  /** The row or the folded arena at a point of the screen, with its cell, or null. */
   #hitAt(point) {
     const clip = { ...this.camera.toWorld(point.x, point.y), width: 0, height: 0 };
-    let hit = null;
-    this.world.eachPieceIn(this.frame, clip, (row, x, y, width, height, start, end) => {
+    const arena = this.world.arenasIn(clip).find((arena) => this.world.isFolded(arena, this.camera.zoom));
+    let hit = arena ? { arena, cell: arena } : null;
+    this.world.eachPieceIn(this.frame, clip, this.camera.zoom, (row, x, y, width, height, start, end) => {
       const piece = { x, y, width, height, start, end }, level = levelOf(row, this.camera.zoom);
       hit = { row, offset: 0, level: 'blocks', cell: piece };
       WALKS[level](row, piece, clip, (offset, _, x, y, width, height) => {
@@ -151,7 +153,8 @@ class Viewer {
     const tooltip = byId('tooltip'), { pointer, camera } = this;
     tooltip.hidden = !hit;
     if (!hit) return;
-    tooltip.replaceChildren(...describe(this.frame, this.world.strips[hit.row.strip], hit, 8));
+    const { frame, world } = this;
+    tooltip.replaceChildren(...(hit.arena ? describeArena(frame, hit.arena.id) : describe(frame, world.strips[hit.row.strip], hit, 8)));
     const beside = (at, size, room) => `${Math.max(0, at + 18 + size <= room ? at + 18 : at - 18 - size)}px`;
     styled(tooltip, {
       left: beside(pointer.x, tooltip.offsetWidth, camera.width),

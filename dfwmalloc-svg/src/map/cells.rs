@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use dfwmalloc_analysis::{Class, RowView, Usage};
-use dfwmalloc_protocol::display::Count;
+use dfwmalloc_protocol::display::{Count, Percent};
 use dfwmalloc_protocol::dump::Packing;
 use svg::Node;
 use svg::node::element::Group;
 
 use super::legend::Mark;
 use super::scale::{Level, Scale};
+use super::sections::Strip;
 use super::tiles::{GAP_WIDTH, Kind, Tile, Tiles};
 use super::tooltip;
 use crate::canvas::{Ink, Rect, SMALL, label, with_tooltip};
@@ -35,11 +36,14 @@ struct Drawing {
 
 impl Painter {
     pub fn tile(&mut self, tile: &Tile<'_>, pieces: &[Rect], strip: &Tiles<'_>) -> Group {
-        let mut group = with_tooltip(&tooltip::of(tile)).set("class", "tile");
+        let mut group = with_tooltip(&tooltip::of(tile, strip.strip)).set("class", "tile");
         let (mut drawing, view) = (Drawing::default(), tile.rows[0]);
         match tile.kind {
             Kind::Gap => drawing.marks.push((Mark::Collapsed, pieces[0])),
             Kind::Group => pieces.iter().for_each(|&piece| fill_group(&mut drawing.ink, tile, piece)),
+            Kind::Arena => {
+                pieces.iter().for_each(|&piece| drawing.ink.stack(&layers(&tile.usage())[..4], piece))
+            }
             Kind::Shortened => fill_shortened(&mut drawing, view, pieces),
             Kind::Block => {
                 if matches!(self.scale.level, Level::Slots | Level::Pages) && pieces[0].height >= 16.0 {
@@ -59,7 +63,12 @@ impl Painter {
             group.append(mark.draw(rect));
         }
         if strip.has_captions() {
-            group.append(label(&caption(tile), pieces[0].x, pieces[0].bottom() + 11.0, SMALL));
+            group.append(label(
+                &caption(tile, strip.strip, pieces[0].width),
+                pieces[0].x,
+                pieces[0].bottom() + 11.0,
+                SMALL,
+            ));
         }
         group
     }
@@ -97,7 +106,7 @@ impl Painter {
 
     fn fill_pages(&self, drawing: &mut Drawing, view: &RowView<'_>, pages: Range<u64>, rect: Rect) {
         let (count, page_size) = (pages.end - pages.start, self.scale.page_size);
-        let gap = if count > 1 && rect.width * rect.height >= 30.0 * count as f64 { 1.0 } else { 0.0 };
+        let gap = if count > 1 && rect.width * rect.height >= 60.0 * count as f64 { 1.0 } else { 0.0 };
         for (page, cell) in pages.zip(grid(count, rect)) {
             let bytes = page * page_size..(page + 1) * page_size;
             let layers = self.layers(view, &view.usage_in(bytes.clone()));
@@ -113,10 +122,10 @@ impl Painter {
         }
     }
 
-    /// Where a page holds many slots, each page is a square of its own, which shows what a survivor pins.
+    /// Where slots fit a page well, each page is a square of its own, which shows what a survivor pins.
     fn fill_slots(&self, drawing: &mut Drawing, view: &RowView<'_>, rect: Rect) {
         let (row, page_size) = (view.row, self.scale.page_size);
-        let is_paged = row.slot_size * 16 <= page_size
+        let is_paged = (row.slot_size * 16 <= page_size || page_size.is_multiple_of(row.slot_size * 4))
             && row.size > page_size
             && (row.address | row.size) % page_size == 0;
         if !is_paged {
@@ -133,8 +142,12 @@ impl Painter {
     fn fill_lines(&self, drawing: &mut Drawing, view: &RowView<'_>, bytes: Range<u64>, rect: Rect) {
         let (row, size) = (view.row, bytes.end - bytes.start);
         let slots = (size as f64 / row.slot_size as f64).max(1.0);
-        let lines = slots.sqrt().round() as u64;
-        let gap = if rect.width * rect.height >= 14.0 * slots { 1.0 } else { 0.0 };
+        let lines = match size / row.slot_size {
+            // These make a plain grid.
+            count if count.is_power_of_two() => 1 << (count.ilog2() / 2),
+            _ => slots.sqrt().round() as u64,
+        };
+        let gap = if rect.width * rect.height >= 11.0 * slots { 1.0 } else { 0.0 };
         let line_start = |line: u64| {
             if line == lines { bytes.end } else { boundary(view, bytes.start + size * line / lines) }
         };
@@ -232,13 +245,25 @@ fn fill_shortened(drawing: &mut Drawing, view: &RowView<'_>, pieces: &[Rect]) {
     }
 }
 
-fn caption(tile: &Tile<'_>) -> String {
+/// The fullest of its wordings that fits below a tile.
+fn caption(tile: &Tile<'_>, strip: &Strip<'_>, room: f64) -> String {
     let row = tile.rows[0].row;
-    let (short, more) = match Class::of(row) {
-        _ if tile.kind == Kind::Gap => (format!("× {}", Count(tile.rows.len() as u64)), " empty".into()),
-        Class::Unused => ("unused".into(), String::new()),
-        class => (class.to_string(), format!(" · {}/{}", row.used, row.total)),
+    let wordings = match Class::of(row) {
+        _ if tile.kind == Kind::Arena => match strip.arenas[&row.arena].threads.first() {
+            Some(thread) if !thread.name.is_empty() => vec![thread.name.clone()],
+            _ => vec![format!("arena {}", row.arena)],
+        },
+        _ if tile.kind == Kind::Gap => {
+            let count = Count(tile.rows.len() as u64);
+            vec![format!("{count} empty"), format!("× {count}")]
+        }
+        Class::Unused => vec!["unused".into()],
+        class => {
+            let share = Percent::of(row.used, row.total).to_string();
+            let used = if row.total < 100 { format!("{} of {}", row.used, row.total) } else { share.clone() };
+            vec![format!("{class} · {used} used"), format!("{class} · {share}"), class.to_string()]
+        }
     };
-    let long = format!("{short}{more}");
-    if SMALL.width(&long) <= tile.width { long } else { SMALL.fit(&short, tile.width + 2.0) }
+    let fitting = wordings.iter().find(|text| SMALL.width(text) <= room);
+    SMALL.fit(fitting.unwrap_or(&wordings[wordings.len() - 1]), room)
 }

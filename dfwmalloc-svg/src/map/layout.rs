@@ -2,7 +2,7 @@
 
 use super::scale::{Level, Scale};
 use super::sections::Section;
-use super::tiles::Tiles;
+use super::tiles::{Kind, Tiles};
 use crate::canvas::Rect;
 use crate::palette::MUTED;
 use crate::text::Font;
@@ -31,6 +31,7 @@ pub struct PlacedStrip<'a> {
     pub tiles: Tiles<'a>,
     pub x: f64,
     pub y: f64,
+    pub width: f64,
     /// For each tile, its rectangle on each line that it touches.
     pub pieces: Vec<Vec<Rect>>,
     bottom: f64,
@@ -70,11 +71,12 @@ impl<'a> Layout<'a> {
     /// The scale's level, or groups if that is what most bytes are drawn as.
     pub fn level(&self) -> Level {
         let tiles = self.strips().flat_map(|strip| &strip.tiles);
-        let areas = tiles.filter(|tile| tile.kind != super::tiles::Kind::Gap).map(|tile| {
+        let areas = tiles.filter(|tile| tile.kind != Kind::Gap).map(|tile| {
             let size = i128::from(tile.usage().resident());
             if tile.rows.len() > 1 { size } else { -size }
         });
-        if self.scale.level == Level::Blocks && areas.sum::<i128>() > 0 {
+        let is_all_folded = self.strips().all(|tiles| tiles.strip.is_folded());
+        if is_all_folded || (self.scale.level == Level::Blocks && areas.sum::<i128>() > 0) {
             Level::Groups
         } else {
             self.scale.level
@@ -110,11 +112,11 @@ fn width_at(strip: &Tiles<'_>, length: f64, height: f64) -> f64 {
     width.max(LABEL.width(&strip.label)).ceil()
 }
 
-/// Sets tiles like words. Only a long regular allocation is broken at the end of a line.
+/// Sets tiles like words. Only a long regular allocation, or what is longer than a line, is broken at the end of a line.
 fn flow(tiles: Tiles<'_>, left: f64, top: f64, width: f64) -> PlacedStrip<'_> {
     let (mut x, mut y, mut pieces) = (0.0, top + STRIP_HEADING, Vec::new());
     for tile in &tiles.tiles {
-        let least = tile.width.min(tiles.height).min(width);
+        let least = tile.width.min(if tile.kind == Kind::Arena { width } else { tiles.height.min(width) });
         let (mut rest, mut rects) = (tile.width, Vec::new());
         while rest > 0.0 {
             if x + least.min(rest) > width {
@@ -126,5 +128,5 @@ fn flow(tiles: Tiles<'_>, left: f64, top: f64, width: f64) -> PlacedStrip<'_> {
         }
         pieces.push(rects);
     }
-    PlacedStrip { bottom: y + tiles.pitch(), tiles, x: left, y: top, pieces }
+    PlacedStrip { bottom: y + tiles.pitch(), tiles, x: left, y: top, width, pieces }
 }

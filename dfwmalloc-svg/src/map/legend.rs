@@ -8,7 +8,7 @@ use super::layout::Layout;
 use super::scale::Level;
 use crate::arguments::Order;
 use crate::canvas::{Canvas, NOTE, Rect, rounded, swatch};
-use crate::palette::{ACCENT, BACKGROUND, MUTED, Paint, TEXT};
+use crate::palette::{ACCENT, MUTED, Paint, TEXT};
 use crate::wording::round_size;
 
 /// A sign on a tile.
@@ -24,10 +24,10 @@ impl Mark {
         let Rect { x, y, width, height } = rect;
         match self {
             Self::Crypto => {
-                let side = (height / 4.0).round().clamp(3.0, 14.0).min(width);
-                let corner = format!("M{} {y}h-{side}l{side} {side}z", rect.right());
-                let corner = Path::new().set("class", "crypto").set("d", corner).set("fill", ACCENT);
-                if side > 6.0 { corner.set("stroke", BACKGROUND) } else { corner }.into()
+                // It lies on the header, to hide as few slots as it can.
+                let side = (height / 7.0).round().clamp(3.0, 12.0).min(width);
+                let corner = format!("M{x} {y}h{side}l-{side} {side}z");
+                Path::new().set("class", "crypto").set("d", corner).set("fill", ACCENT).into()
             }
             Self::Collapsed => {
                 let (reach, lean) = (rounded((height / 3.0).min(9.0)), rounded((width / 8.0).min(2.5)));
@@ -45,7 +45,7 @@ impl Mark {
 
     fn label(self) -> &'static str {
         match self {
-            Self::Crypto => "crypto block: slots in random order",
+            Self::Crypto => "crypto block: random order, all free slots count as freed",
             Self::Collapsed => "not resident, collapsed",
             Self::Address => "the address",
         }
@@ -61,10 +61,8 @@ pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Pa
     canvas.paragraph(&explanation(layout, level, order), NOTE);
     canvas.y += 6.0;
     let always: &[Paint] = match level {
-        Level::Slots => {
-            &[Paint::Used, Paint::Freed, Paint::NeverUsed, Paint::Management, Paint::Unused, Paint::Absent]
-        }
-        _ => &[Paint::Used, Paint::Pinned, Paint::Releasable, Paint::Management, Paint::Absent],
+        Level::Slots => &[Paint::Used, Paint::Freed],
+        _ => &[Paint::Used, Paint::Pinned, Paint::Releasable],
     };
     let paints =
         Paint::ALL.into_iter().filter(|paint| always.contains(paint) || painter.paints.contains(paint));
@@ -72,8 +70,8 @@ pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Pa
     let marks = painter.marks.iter().map(|&mark| (Key::Mark(mark), mark.label().to_owned()));
     canvas.legend(&Vec::from_iter(paints.chain(marks)), |key, rect| match key {
         Key::Paint(paint) => swatch(paint, rect),
-        // A corner takes a quarter of its tile's height.
-        Key::Mark(Mark::Crypto) => Mark::Crypto.draw(Rect { height: rect.height * 4.0, ..rect }),
+        // A corner takes a seventh of its tile's height.
+        Key::Mark(Mark::Crypto) => Mark::Crypto.draw(Rect { height: rect.height * 7.0, ..rect }),
         Key::Mark(mark) => mark.draw(rect),
     });
 }
@@ -84,27 +82,26 @@ fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> String {
         Level::Slots => "A tile is a control block and a cell is a slot.".into(),
         Level::Pages => {
             format!(
-                "A tile is a control block and a cell is a {} page, filled by share of bytes.",
+                "A tile is a control block and a cell is a {} page. A dot is the live data that pins a page.",
                 round_size(scale.page_size)
             )
         }
         Level::Blocks => "A tile is a control block, filled by share of bytes.".into(),
+        Level::Groups if layout.strips().all(|tiles| tiles.strip.is_folded()) => {
+            "Tiles are filled by share of bytes; --arena shows the blocks of one.".into()
+        }
         Level::Groups => {
             "A tile is a group of blocks, filled by share of bytes; a sparse block always shows.".into()
         }
     };
-    let size = match level {
-        Level::Slots => "each heap names the size of its tiles".into(),
-        _ => {
-            // The square is of a power of four pages, as control blocks are.
-            let (mut side, mut bytes) = (scale.side, scale.page_size);
-            while level != Level::Pages && side < 10.0 && bytes < 1 << 60 {
-                (side, bytes) = (side * 2.0, bytes * 4);
-            }
-            format!("{0} × {0} px is {1}", rounded(side), round_size(bytes))
-        }
-    };
-    let has_regular = layout.strips().any(|strip| strip.strip.block_size.is_none());
+    // The square is of a power of four pages, as control blocks are.
+    let (mut side, mut bytes) = (scale.side, scale.page_size);
+    while level != Level::Pages && side < 10.0 && bytes < 1 << 60 {
+        (side, bytes) = (side * 2.0, bytes * 4);
+    }
+    let size = format!("{0} × {0} px is {1}", rounded(side), round_size(bytes));
+    let has_regular =
+        layout.strips().any(|strip| strip.strip.block_size.is_none() && !strip.strip.is_folded());
     let notes = [
         (level == Level::Slots && has_regular, " Regular allocations show their pages."),
         (

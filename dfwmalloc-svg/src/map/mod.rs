@@ -41,7 +41,8 @@ pub struct Map<'a> {
 
 impl<'a> Map<'a> {
     pub fn new(analysis: &'a Analysis<'a>, arguments: &'a Arguments, is_of_series: bool) -> Self {
-        let sections = sections::of(analysis, arguments.selection.rows(analysis), arguments.sort);
+        let sections =
+            sections::of(analysis, arguments.selection.rows(analysis), arguments.sort, arguments.detail);
         Self { sections, arguments, page_size: analysis.dump.metadata().page_size, is_of_series }
     }
 
@@ -52,7 +53,7 @@ impl<'a> Map<'a> {
         for scale in scale::candidates(detail, self.page_size) {
             let room = scale.room(top.width, &self.sections);
             let cells = scale.cells(&self.sections);
-            if cells > CELL_LIMIT {
+            if cells > CELL_LIMIT || scale.distorts(&self.sections) {
                 continue;
             }
             if scale.least_area(&self.sections) > room * top.width {
@@ -86,10 +87,14 @@ impl<'a> Map<'a> {
 
     fn draw(&self, top: &Canvas, layout: &Layout<'_>) -> Canvas {
         let mut canvas = top.clone();
+        canvas.part("map", |canvas| self.draw_part(canvas, layout));
+        canvas
+    }
+
+    fn draw_part(&self, canvas: &mut Canvas, layout: &Layout<'_>) {
         canvas.heading(if self.is_of_series { "Map of the last dump" } else { "Map of the heap" });
         if self.sections.is_empty() {
-            canvas.line("The dump has no blocks.", NOTE);
-            return canvas;
+            return canvas.line("The dump has no blocks.", NOTE);
         }
         if let Some(chosen) = self.arguments.selection.description() {
             let usage: Usage = self.sections.iter().map(|section| section.usage).sum();
@@ -102,14 +107,13 @@ impl<'a> Map<'a> {
             marks: BTreeSet::new(),
         };
         let level = if self.arguments.detail == Detail::Groups { Level::Groups } else { layout.level() };
-        let mut map = Group::new().set("id", "map").set("data-level", level.name());
+        let mut map = Group::new().set("data-level", level.name());
         for section in &layout.sections {
             map.append(draw_section(section, &mut painter, canvas.width));
         }
-        legend::draw(&mut canvas, layout, level, &painter, self.arguments.sort);
+        legend::draw(canvas, layout, level, &painter, self.arguments.sort);
         canvas.add(map.set("transform", format!("translate(0 {})", canvas.y)));
         canvas.y += layout.height;
-        canvas
     }
 }
 
@@ -123,7 +127,7 @@ fn draw_section(placed: &PlacedSection<'_>, painter: &mut Painter, width: f64) -
         .add(label_before(&figures, width, baseline, font));
     for strip in &placed.strips {
         let mut heap = Group::new().set("class", "heap");
-        heap.append(label(&strip.tiles.label, strip.x, strip.y + 11.0, layout::LABEL));
+        heap.append(label(&strip.tiles.label_within(strip.width), strip.x, strip.y + 11.0, layout::LABEL));
         for (tile, pieces) in strip.tiles.tiles.iter().zip(&strip.pieces) {
             heap.append(painter.tile(tile, pieces, &strip.tiles));
         }

@@ -3,11 +3,19 @@
 use super::sections::{Section, Strip};
 use crate::arguments::Detail;
 
-/// The sides of a slot's and of a page's cell, in pixels.
-const SLOT_SIDES: [f64; 7] = [16.0, 13.0, 10.0, 8.0, 6.0, 4.0, 3.0];
-const PAGE_SIDES: [f64; 14] = [64.0, 48.0, 40.0, 32.0, 24.0, 20.0, 16.0, 12.0, 10.0, 8.0, 6.0, 5.0, 4.0, 3.0];
-/// The area that regular allocations may take beside slots, in square pixels.
-const REGULAR_AREA: f64 = 150_000.0;
+/// The pixels along the side of a page, at the levels of slots and of pages.
+const SLOT_SIDES: [f64; 20] = [
+    384.0, 320.0, 256.0, 192.0, 160.0, 128.0, 96.0, 80.0, 64.0, 56.0, 48.0, 40.0, 32.0, 28.0, 24.0, 20.0,
+    16.0, 12.0, 8.0, 4.0,
+];
+const PAGE_SIDES: [f64; 15] =
+    [64.0, 48.0, 40.0, 32.0, 24.0, 20.0, 16.0, 12.0, 10.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0];
+/// A slot is drawn with a side of at least this many pixels, even if its tile must be enlarged.
+const LEAST_SLOT: f64 = 3.0;
+/// The most that enlarged tiles may add to the map's area, unless slots were asked for.
+const DISTORTION_LIMIT: f64 = 1.25;
+/// The area that one heap of regular allocations may take beside slots, in square pixels.
+const REGULAR_AREA: f64 = 200_000.0;
 
 /// What one cell stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +41,7 @@ impl Level {
 #[derive(Clone, Copy, Debug)]
 pub struct Scale {
     pub level: Level,
-    /// Pixels along the side of the smallest slot at the level of slots, and else of a page.
+    /// Pixels along the side of a page.
     pub side: f64,
     pub page_size: u64,
     /// The level was asked for, so the byte budget does not apply.
@@ -51,7 +59,7 @@ pub fn candidates(detail: Detail, page_size: u64) -> impl Iterator<Item = Scale>
         Detail::Auto => {
             slots.into_iter().chain(pages).chain(shrinking(2.0).map(|side| (Level::Blocks, side))).collect()
         }
-        Detail::Slots => slots.into_iter().chain([(Level::Slots, 2.0)]).collect(),
+        Detail::Slots => slots.into(),
         Detail::Pages => pages.into_iter().chain([(Level::Pages, 2.0)]).collect(),
         Detail::Blocks => shrinking(8.0).map(|side| (Level::Blocks, side)).collect(),
         Detail::Groups => shrinking(8.0).map(|side| (Level::Groups, side)).collect(),
@@ -68,28 +76,41 @@ impl Scale {
     /// Large cells are only for maps that stay short; a map may grow taller to keep its level.
     pub fn comfortable_height(&self) -> f64 {
         match self.level {
-            Level::Slots if self.side > 6.0 => 640.0,
-            Level::Slots => 1300.0,
-            Level::Pages if self.side > 5.0 => 900.0,
-            Level::Pages => 1300.0,
-            Level::Blocks | Level::Groups => 900.0,
+            Level::Slots if self.side > 128.0 => 300.0,
+            Level::Slots if self.side > 48.0 => 600.0,
+            Level::Pages if self.side > 5.0 => 760.0,
+            Level::Slots | Level::Pages => 1150.0,
+            Level::Blocks | Level::Groups => 760.0,
         }
     }
 
-    /// Square pixels for a byte of a strip. Only at the level of slots does it differ between strips.
+    /// Square pixels for a byte, as the legend states it.
+    pub fn true_density(&self) -> f64 {
+        self.side * self.side / self.page_size as f64
+    }
+
+    /// Square pixels for a byte of a strip. Beside slots, a strip may be enlarged or reduced, and then says so.
     pub fn density(&self, strip: &Strip<'_>) -> f64 {
-        let of_pages = |side: f64| side * side / self.page_size as f64;
+        let density = self.true_density();
         match (self.level, strip.block_size) {
             (Level::Slots, Some(size)) => {
-                let least = 6.0 * self.side * (size as f64 / 1024.0).sqrt().sqrt().sqrt();
-                let side = least.max((strip.most_slots as f64).sqrt().ceil() * self.side);
-                side * side / size as f64
+                density.max(strip.most_slots as f64 * LEAST_SLOT.powi(2) / size as f64)
             }
-            (Level::Slots, None) => {
-                of_pages(self.side.max(8.0)).min(REGULAR_AREA / strip.drawn_bytes.max(1) as f64)
+            (Level::Slots, None) if !strip.is_folded() => {
+                density.min(REGULAR_AREA / strip.drawn_bytes.max(1) as f64)
             }
-            _ => of_pages(self.side),
+            _ => density,
         }
+    }
+
+    /// Whether so much would be enlarged that area no longer tells where the bytes are.
+    pub fn distorts(&self, sections: &[Section<'_>]) -> bool {
+        let strips = sections.iter().flat_map(|section| &section.strips);
+        let (drawn, true_area) = strips.fold((0.0, 0.0), |(drawn, true_area), strip| {
+            let (bytes, density) = (strip.drawn_bytes as f64, self.density(strip));
+            (drawn + bytes * density, true_area + bytes * density.min(self.true_density()))
+        });
+        !self.is_forced && drawn > true_area * DISTORTION_LIMIT
     }
 
     /// The side of the smallest tile. Blocks that would be smaller are grouped, or else drawn at this size.
@@ -108,6 +129,7 @@ impl Scale {
     /// The number of cells, roughly.
     pub fn cells(&self, sections: &[Section<'_>]) -> u64 {
         let cells = |strip: &Strip<'_>| match self.level {
+            _ if strip.is_folded() => 0,
             Level::Slots => strip.drawn_slots,
             Level::Pages => strip.drawn_bytes / self.page_size,
             Level::Blocks | Level::Groups => 0,
@@ -118,8 +140,11 @@ impl Scale {
     /// The area of the tiles alone: a quick way to rule a scale out.
     pub fn least_area(&self, sections: &[Section<'_>]) -> f64 {
         let area = |strip: &Strip<'_>| {
-            let least =
-                if self.may_group() { 0.0 } else { strip.drawn_rows as f64 * self.least_side().powi(2) };
+            let least = if self.may_group() || strip.is_folded() {
+                0.0
+            } else {
+                strip.drawn_rows as f64 * self.least_side().powi(2)
+            };
             least.max(strip.drawn_bytes as f64 * self.density(strip))
         };
         sections.iter().flat_map(|section| &section.strips).map(area).sum()

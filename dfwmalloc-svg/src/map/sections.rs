@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use dfwmalloc_analysis::{Analysis, RowView, Usage};
+use dfwmalloc_analysis::{Analysis, Arena, RowView, Usage};
 use dfwmalloc_protocol::dump::Packing;
 
-use crate::arguments::Order;
-use crate::wording::{arena_name, counted};
+use crate::arguments::{Detail, Order};
+use crate::wording::{arena_name, counted, thread_kinds};
 
 /// With more arenas than this, the small ones fold into one section.
 const UNFOLDED_ARENAS: usize = 8;
@@ -23,7 +23,7 @@ pub struct Section<'a> {
     pub strips: Vec<Strip<'a>>,
 }
 
-/// The rows of one heap that are drawn alike.
+/// The rows of one heap that are drawn alike, or those of many arenas with a tile for each arena.
 pub struct Strip<'a> {
     pub heap: Option<u32>,
     /// The size of its largest control block, or none for regular allocations.
@@ -35,11 +35,17 @@ pub struct Strip<'a> {
     pub drawn_rows: u64,
     pub drawn_slots: u64,
     pub most_slots: u64,
+    /// If it has a tile for each arena, those arenas.
+    pub arenas: BTreeMap<u32, &'a Arena<'a>>,
     /// A row with more absent bytes than this is drawn without them.
     absent_limit: u64,
 }
 
 impl Strip<'_> {
+    pub fn is_folded(&self) -> bool {
+        !self.arenas.is_empty()
+    }
+
     /// Whether a row is a regular allocation so large and so little resident that it would crowd out the rest.
     pub fn shortens(&self, view: &RowView<'_>) -> bool {
         self.block_size.is_none() && view.usage.absent() > self.absent_limit.max(view.usage.resident())
@@ -64,7 +70,12 @@ fn usage_of(rows: &[&RowView<'_>]) -> Usage {
     rows.iter().map(|view| view.usage).sum()
 }
 
-pub fn of<'a>(analysis: &Analysis<'_>, rows: Vec<&'a RowView<'a>>, order: Order) -> Vec<Section<'a>> {
+pub fn of<'a>(
+    analysis: &'a Analysis<'a>,
+    rows: Vec<&'a RowView<'a>>,
+    order: Order,
+    detail: Detail,
+) -> Vec<Section<'a>> {
     let whole = usage_of(&rows);
     let mut by_arena: BTreeMap<u32, Vec<_>> = BTreeMap::new();
     rows.iter().for_each(|&view| by_arena.entry(view.row.arena).or_default().push(view));
@@ -90,14 +101,36 @@ pub fn of<'a>(analysis: &Analysis<'_>, rows: Vec<&'a RowView<'a>>, order: Order)
         usage: usage_of(&rows),
         strips: strips(rows, order, absent_limit),
     };
-    let name_of =
-        |id| analysis.arenas.iter().find(|arena| arena.id == id).map(arena_name).unwrap_or_default();
-    let mut sections: Vec<_> = arenas.into_iter().map(|(id, _, rows)| section(name_of(id), rows)).collect();
-    if !small.is_empty() {
-        let name = counted(small.len() as u64, if sections.is_empty() { "arena" } else { "smaller arena" });
-        sections.push(section(name + ", together", small.into_iter().flat_map(|(.., rows)| rows).collect()));
+    let by_id: BTreeMap<_, _> = analysis.arenas.iter().map(|arena| (arena.id, arena)).collect();
+    let mut sections: Vec<_> =
+        arenas.into_iter().map(|(id, _, rows)| section(arena_name(by_id[&id]), rows)).collect();
+    if small.is_empty() {
+        return sections;
     }
+    small.sort_by_key(|(id, usage, _)| (Reverse(usage.waste()), *id));
+    let arenas: BTreeMap<_, _> = small.iter().map(|(id, ..)| (*id, by_id[id])).collect();
+    let count = counted(small.len() as u64, if sections.is_empty() { "arena" } else { "smaller arena" });
+    let name = format!("{count}, together{}", thread_kinds(arenas.values().copied()));
+    let rows: Vec<_> = small.into_iter().flat_map(|(.., rows)| rows).collect();
+    sections.push(if detail == Detail::Auto { folded(name, rows, arenas) } else { section(name, rows) });
     sections
+}
+
+/// Thousands of small blocks from different threads make only noise, so each arena becomes one tile.
+fn folded<'a>(name: String, rows: Vec<&'a RowView<'a>>, arenas: BTreeMap<u32, &'a Arena<'a>>) -> Section<'a> {
+    let usage = usage_of(&rows);
+    let strip = Strip {
+        heap: None,
+        block_size: None,
+        rows,
+        drawn_bytes: usage.resident(),
+        drawn_rows: arenas.len() as u64,
+        drawn_slots: 0,
+        most_slots: 0,
+        arenas,
+        absent_limit: 0,
+    };
+    Section { name, usage, strips: vec![strip] }
 }
 
 fn strips<'a>(mut rows: Vec<&'a RowView<'a>>, order: Order, absent_limit: u64) -> Vec<Strip<'a>> {
@@ -125,6 +158,7 @@ fn strips<'a>(mut rows: Vec<&'a RowView<'a>>, order: Order, absent_limit: u64) -
             drawn_rows: drawn().count() as u64,
             drawn_slots: drawn().map(|view| view.row.total).sum(),
             most_slots: drawn().map(|view| view.row.total).max().unwrap_or(0),
+            arenas: BTreeMap::new(),
             absent_limit,
             rows,
         };

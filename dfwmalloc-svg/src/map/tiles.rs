@@ -1,6 +1,7 @@
 //! Turns a strip's rows into tiles at a scale.
 
 use dfwmalloc_analysis::{RowView, Usage};
+use dfwmalloc_protocol::display::Bytes;
 
 use super::layout::LABEL;
 use super::scale::{Level, Scale};
@@ -22,6 +23,8 @@ pub enum Kind {
     Shortened,
     /// Rows that are too small to draw alone.
     Group,
+    /// The resident bytes of a folded arena, or of several that are too small to draw alone.
+    Arena,
     /// A run of vacant rows, collapsed.
     Gap,
 }
@@ -42,7 +45,9 @@ impl Tile<'_> {
 /// follows its size, and it can go on over several lines.
 pub struct Tiles<'a> {
     pub strip: &'a Strip<'a>,
+    /// The shortest wording, for which the layout leaves room.
     pub label: String,
+    long_label: String,
     pub tiles: Vec<Tile<'a>>,
     pub height: f64,
     /// The control blocks in a tile.
@@ -66,10 +71,21 @@ impl<'a> Tiles<'a> {
                 let side = side.round().clamp(scale.least_side(), most);
                 (squares(strip, group, side.min(room)), side)
             }
+            None if strip.is_folded() => arenas(strip, density),
             None => ribbon(strip, scale),
         };
-        let label = LABEL.fit(&label(strip, group), room);
-        Self { strip, label, tiles, height: height.min(room), group, is_squeezed: height > room }
+        let label = |noun| label(strip, group, noun, density / scale.true_density());
+        let (label, long_label) = (LABEL.fit(&label(""), room), label(" blocks"));
+        Self { strip, label, long_label, tiles, height: height.min(room), group, is_squeezed: height > room }
+    }
+
+    /// The fullest wording of its label that fits.
+    pub fn label_within(&self, room: f64) -> String {
+        let waste: u64 = self.strip.rows.iter().map(|view| view.usage.waste()).sum();
+        let with_waste = format!("{} · {} wasted", self.long_label, Bytes(waste));
+        let wordings =
+            [(waste > 0 && !self.strip.is_folded()).then_some(&with_waste), Some(&self.long_label)];
+        wordings.into_iter().flatten().find(|text| LABEL.width(text) <= room).unwrap_or(&self.label).clone()
     }
 
     /// The space between tiles.
@@ -84,7 +100,8 @@ impl<'a> Tiles<'a> {
     }
 
     pub fn has_captions(&self) -> bool {
-        self.height >= CAPTIONED_SIDE && self.strip.block_size.is_some() && self.group == 1
+        self.height >= CAPTIONED_SIDE
+            && (self.strip.is_folded() || (self.strip.block_size.is_some() && self.group == 1))
     }
 
     /// The distance from one line of tiles to the next.
@@ -93,13 +110,38 @@ impl<'a> Tiles<'a> {
     }
 }
 
-fn label(strip: &Strip<'_>, group: u64) -> String {
+fn label(strip: &Strip<'_>, group: u64, noun: &str, magnification: f64) -> String {
     let heap = strip.heap.map_or("all heaps".into(), |heap| format!("heap {heap}"));
+    let note = match magnification {
+        ..0.9 => ", reduced",
+        1.1.. => ", enlarged",
+        _ => "",
+    };
     match strip.block_size {
-        None => format!("{heap} · regular"),
-        Some(size) if group > 1 => format!("{heap} · {group} × {}", round_size(size)),
-        Some(size) => format!("{heap} · {}", round_size(size)),
+        None if strip.is_folded() => "A tile is the resident memory of an arena. Most waste first.".into(),
+        None => format!("{heap} · regular{note}"),
+        Some(size) if group > 1 => format!("{heap} · {group} × {}{noun}", round_size(size)),
+        Some(size) => format!("{heap} · {}{noun}{note}", round_size(size)),
     }
+}
+
+fn arenas<'a>(strip: &Strip<'a>, density: f64) -> (Vec<Tile<'a>>, f64) {
+    const LEAST_WIDTH: f64 = 5.0;
+    let height =
+        (strip.drawn_bytes as f64 * density / strip.drawn_rows as f64).sqrt().clamp(16.0, 96.0).round();
+    let mut tiles: Vec<Tile<'a>> = Vec::new();
+    for rows in strip.rows.chunk_by(|a, b| a.row.arena == b.row.arena) {
+        let width = rows.iter().map(|view| view.usage.resident()).sum::<u64>() as f64 * density / height;
+        match tiles.last_mut() {
+            Some(last) if last.width.max(width) < LEAST_WIDTH => {
+                last.rows.extend(rows);
+                last.width += width;
+            }
+            _ => tiles.push(Tile { kind: Kind::Arena, rows: rows.to_vec(), width }),
+        }
+    }
+    tiles.iter_mut().for_each(|tile| tile.width = tile.width.round().max(2.0));
+    (tiles, height)
 }
 
 fn squares<'a>(strip: &Strip<'a>, group: u64, width: f64) -> Vec<Tile<'a>> {

@@ -4,10 +4,11 @@ use dfwmalloc_analysis::Class;
 use dfwmalloc_protocol::display::{Bytes, Count};
 use dfwmalloc_protocol::dump::{Packing, Row};
 
+use super::sections::Strip;
 use super::tiles::{Kind, Tile};
-use crate::wording::{counted, round_size, waste_of};
+use crate::wording::{arena_name, counted, round_size, waste_of};
 
-pub fn of(tile: &Tile<'_>) -> Vec<String> {
+pub fn of(tile: &Tile<'_>, strip: &Strip<'_>) -> Vec<String> {
     let (row, usage) = (tile.rows[0].row, tile.usage());
     let start = tile.rows.iter().map(|view| view.row.address).min().unwrap_or(0);
     let end = tile.rows.iter().map(|view| view.row.end()).max().unwrap_or(0);
@@ -16,6 +17,7 @@ pub fn of(tile: &Tile<'_>) -> Vec<String> {
     let blocks = counted(tile.rows.len() as u64, "block");
     let range = || format!("{blocks} in {start:#x}-{end:#x}, {arena}");
     match tile.kind {
+        Kind::Arena if is_one_arena => vec![arena_name(strip.arenas[&row.arena]), waste_of(&usage), blocks],
         _ if tile.rows.len() == 1 => {
             vec![format!("{start:#x}, {arena}, heap {}", row.heap), contents(row), waste_of(&usage)]
         }

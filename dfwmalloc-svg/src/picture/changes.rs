@@ -16,12 +16,13 @@ pub fn draw(canvas: &mut Canvas, difference: &Difference, last: &Analysis<'_>) {
     let name_of =
         |id: u32| last.arenas.iter().find(|arena| arena.id == id).map_or(format!("arena {id}"), arena_name);
     let classes = largest(&difference.classes, |class| class.to_string());
-    let arenas = largest(&difference.arenas, name_of);
+    // A lone arena would only repeat the totals.
+    let arenas = if difference.arenas.len() > 1 { largest(&difference.arenas, name_of) } else { Vec::new() };
     if classes.is_empty() && arenas.is_empty() {
         return canvas.line("Live data and waste are the same in every size class and arena.", NOTE);
     }
     canvas.legend(&[(Paint::Used, "live data".into()), (Paint::Pinned, "waste".into())], swatch);
-    let (top, is_wide) = (canvas.y + 6.0, canvas.width >= 900.0);
+    let (top, is_wide) = (canvas.y + 6.0, canvas.width >= 900.0 && !arenas.is_empty());
     let width = if is_wide { (canvas.width / 2.0 - 20.0).floor() } else { canvas.width };
     let below_classes = bars(canvas, &classes, Rect::new(0.0, top, width, 0.0));
     let y = if is_wide { top } else { below_classes + 12.0 };

@@ -1,28 +1,31 @@
 //! The size classes that waste most, each with a histogram of how full its blocks are.
 
-use dfwmalloc_analysis::{Analysis, Class, ClassSummary, FULLNESS_BINS};
-use dfwmalloc_protocol::display::{Bytes, Count, Percent};
+use std::collections::BTreeSet;
 
-use crate::canvas::{BODY, Canvas, NOTE, Rect, SMALL, label, label_around, label_before, with_tooltip};
-use crate::palette::{LIME, PANEL, Paint, RULE};
+use dfwmalloc_analysis::{Analysis, Class, ClassSummary, FULLNESS_BINS};
+use dfwmalloc_protocol::display::{Bytes, Percent};
+
+use crate::canvas::{BODY, Canvas, Ink, NOTE, Rect, SMALL, label, label_around, label_before, with_tooltip};
+use crate::palette::{LIME, PANEL, RULE, layers};
 use crate::text::Font;
-use crate::wording::counted;
+use crate::wording::{counted, waste_of};
 
 const GAP: f64 = 10.0;
 const PADDING: f64 = 12.0;
-const HEIGHT: f64 = 138.0;
+const HEIGHT: f64 = 126.0;
 
 pub fn draw(canvas: &mut Canvas, analysis: &Analysis<'_>) {
-    let columns = ((canvas.width + GAP) / 176.0).floor().clamp(2.0, 12.0);
-    let width = ((canvas.width + GAP) / columns).floor() - GAP;
+    let most = ((canvas.width + GAP) / 176.0).clamp(2.0, 12.0) as usize;
     let wasteful = analysis.classes.iter().filter(|class| class.usage.waste() > 0);
-    let worst: Vec<_> =
-        wasteful.take((columns as usize).max(4) / columns as usize * columns as usize).collect();
+    let worst: Vec<_> = wasteful.take(most.max(4) / most * most).collect();
+    let columns = most.min(worst.len().max(3));
+    let width = ((canvas.width + GAP) / columns as f64).floor() - GAP;
     if worst.is_empty() {
         return;
     }
     canvas.heading("Size classes that waste most");
-    for line in worst.chunks(columns as usize) {
+    canvas.paragraph("The bars are resident bytes, by how full their blocks are.", NOTE);
+    for line in worst.chunks(columns) {
         for (column, class) in line.iter().enumerate() {
             let rect = Rect::new(column as f64 * (width + GAP), canvas.y + 6.0, width, HEIGHT);
             card(canvas, class, analysis.ledger.waste(), rect);
@@ -49,31 +52,27 @@ fn card(canvas: &mut Canvas, class: &ClassSummary, all_waste: u64, rect: Rect) {
     canvas.add(Rect::new(left, rect.y + 30.0, room * share.0 / 100.0, 4.0).filled(LIME));
     let font = Font { size: 11.0, ..NOTE };
     canvas.add(label(&font.fit(&format!("{share} of all waste"), room), left, rect.y + 49.0, font));
-    histogram(canvas, class, Rect::new(left, rect.y + 70.0, room, 44.0));
+    histogram(canvas, class, Rect::new(left, rect.y + 58.0, room, 46.0));
 }
 
+/// Bytes and not blocks set the height, because one class has blocks of 1 KiB and of 1 MiB.
 fn histogram(canvas: &mut Canvas, class: &ClassSummary, rect: Rect) {
     let pitch = rect.width / FULLNESS_BINS as f64;
-    let tallest = class.fullness.iter().copied().max().unwrap_or(0);
-    for (bin, &blocks) in class.fullness.iter().enumerate().filter(|(_, blocks)| **blocks > 0) {
-        let height = (rect.height * blocks as f64 / tallest as f64).round().max(2.0);
-        let bar = Rect::new(
-            (rect.x + bin as f64 * pitch).round(),
-            rect.bottom() - height,
-            pitch.floor() - 2.0,
-            height,
-        );
-        let paint = if bin < FULLNESS_BINS / 2 { Paint::Freed } else { Paint::Used };
+    let tallest = class.usage_by_fullness.iter().map(|usage| usage.resident()).max().unwrap_or(0);
+    for (bin, usage) in class.usage_by_fullness.iter().enumerate().filter(|(_, usage)| usage.resident() > 0) {
+        let height = (rect.height * usage.resident() as f64 / tallest as f64).round().max(1.0);
+        let x = (rect.x + bin as f64 * pitch).round();
         let percent = |bin| bin * 100 / FULLNESS_BINS;
-        let tooltip = format!("{}, {}-{}% full", counted(blocks, "block"), percent(bin), percent(bin + 1));
-        canvas.add(with_tooltip(&[tooltip]).add(bar.filled(paint.colour())));
+        let blocks = counted(class.fullness[bin], "block");
+        let mut bar = with_tooltip(&[
+            format!("{blocks}, {}-{}% full", percent(bin), percent(bin + 1)),
+            waste_of(usage),
+        ]);
+        let mut ink = Ink::default();
+        ink.stack(&layers(usage)[..4], Rect::new(x, rect.bottom() - height, pitch.floor() - 2.0, height));
+        ink.pour(&mut bar, &mut BTreeSet::new());
+        canvas.add(bar);
     }
-    let peak = class.fullness.iter().position(|&blocks| blocks == tallest).unwrap_or(0);
-    let count = Count(tallest).to_string();
-    let half = SMALL.width(&count) / 2.0;
-    let x =
-        (rect.x + (peak as f64 + 0.5) * pitch - 1.0).clamp(rect.x + half - 4.0, rect.right() - half + 4.0);
-    canvas.add(label_around(&count, x, rect.y - 4.0, SMALL));
     canvas.add(Rect::new(rect.x, rect.bottom(), rect.width, 1.0).filled(RULE));
     let baseline = rect.bottom() + 14.0;
     canvas.add(label("empty", rect.x, baseline, SMALL));

@@ -1,7 +1,8 @@
-//! The SVG: a summary, what changed if there are several dumps, the worst size classes, and the map.
+//! The SVG: a summary, what changed if there are several dumps, the worst sites and size classes, and the map.
 
 mod changes;
 mod classes;
+mod sites;
 mod summary;
 mod timeline;
 
@@ -9,13 +10,12 @@ use dfwmalloc_analysis::Analysis;
 use svg::Document;
 use svg::node::element::{Definitions, Path, Pattern, Title};
 
-use crate::canvas::{Canvas, Rect};
+use crate::canvas::{Canvas, MARGIN, Rect};
 use crate::history::History;
 use crate::map::Map;
 use crate::palette::{BACKGROUND, Paint};
 use crate::{Arguments, Error, wording};
 
-const MARGIN: f64 = 28.0;
 const FONTS: &str = "Helvetica, Arial, 'Liberation Sans', 'DejaVu Sans', sans-serif";
 
 /// The picture of a dump, which is the last of the history if there is one.
@@ -31,10 +31,11 @@ pub fn draw(
     let mut top = Canvas::new(f64::from(arguments.width) - 2.0 * MARGIN);
     summary::draw(&mut top, analysis, &title, arguments.title.is_some());
     if let Some(history) = history {
-        timeline::draw(&mut top, history);
-        changes::draw(&mut top, &history.difference, analysis);
+        top.part("timeline", |canvas| timeline::draw(canvas, history));
+        top.part("changes", |canvas| changes::draw(canvas, &history.difference, analysis));
     }
-    classes::draw(&mut top, analysis);
+    top.part("sites", |canvas| sites::draw(canvas, analysis));
+    top.part("classes", |canvas| classes::draw(canvas, analysis));
     Map::new(analysis, arguments, history.is_some()).draw_below(&top, |canvas| document(canvas, &title))
 }
 

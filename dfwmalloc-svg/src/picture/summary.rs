@@ -14,7 +14,7 @@ pub fn draw(canvas: &mut Canvas, analysis: &Analysis<'_>, title: &str, is_chosen
     canvas.line(&wording::subtitle(analysis, is_chosen_title), Font::new(13.0, colour));
     canvas.y += 14.0;
     figures(canvas, analysis);
-    ledger_bar(canvas, &analysis.ledger, analysis.dump.metadata().rss_anon.is_some());
+    ledger_bar(canvas, &analysis.ledger, analysis.knows_outside_heap());
     for caveat in analysis.caveats() {
         canvas.paragraph(&caveat, Font::new(12.0, ACCENT));
     }
@@ -29,22 +29,22 @@ fn figures(canvas: &mut Canvas, analysis: &Analysis<'_>) {
         (ledger.used, format!("used · {}", share(ledger.used)), USED_TEXT),
         (ledger.waste(), format!("wasted · {}", share(ledger.waste())), LIME),
     ];
-    let pitch = (canvas.width / 3.0).min(190.0).floor();
+    let pitch = (canvas.width / 3.0).min(180.0).floor();
     for (column, (bytes, name, colour)) in figures.into_iter().enumerate() {
         let (x, font) = (column as f64 * pitch, Font::new((pitch / 5.8).floor(), colour).bold());
         canvas.add(label(&Bytes(bytes).to_string(), x, canvas.y + 30.0, font));
         canvas.add(label(&name, x, canvas.y + 52.0, Font { size: 13.0, ..NOTE }));
     }
-    let (font, finding, x) = (Font::new(16.0, TEXT), wording::finding(analysis), 3.0 * pitch + 10.0);
-    let sentences: Vec<_> = finding.split_inclusive(". ").map(str::trim).collect();
+    let (font, sentences, x) = (Font::new(15.0, TEXT), wording::findings(analysis), 3.0 * pitch + 4.0);
     if sentences.iter().all(|sentence| x + font.width(sentence) <= canvas.width) {
+        let top = canvas.y + 44.0 - 10.5 * sentences.len() as f64;
         for (line, sentence) in sentences.iter().enumerate() {
-            canvas.add(label(sentence, x, canvas.y + 26.0 + 24.0 * line as f64, font));
+            canvas.add(label(sentence, x, top + 21.0 * line as f64, font));
         }
         canvas.y += 68.0;
     } else {
         canvas.y += 64.0;
-        canvas.paragraph(&finding, Font { size: 14.0, ..font });
+        canvas.paragraph(&sentences.join(" "), Font { size: 14.0, ..font });
         canvas.y += 8.0;
     }
 }
@@ -54,7 +54,7 @@ fn ledger_bar(canvas: &mut Canvas, ledger: &Ledger, knows_outside: bool) {
     canvas.add(Rect::new(0.0, canvas.y, canvas.width, HEIGHT).filled(Paint::Absent.colour()));
     let (mut x, mut entries) = (0.0, Vec::new());
     for (paint, bytes) in ledger_parts(ledger) {
-        if paint == Paint::Outside && (!knows_outside || ledger.excess > 0) {
+        if paint == Paint::Outside && !knows_outside {
             continue;
         }
         let share = Percent::of(bytes, ledger.total());

@@ -5,12 +5,14 @@ use svg::node::element::Polygon;
 
 use crate::canvas::{BODY, Canvas, Rect, SMALL, label_around, label_before, rounded, swatch, with_tooltip};
 use crate::history::History;
-use crate::palette::{ACCENT, BACKGROUND, RULE, ledger_parts};
+use crate::palette::{ACCENT, BACKGROUND, MUTED, RULE, ledger_parts};
 use crate::text::Font;
 use crate::wording::round_size;
 
-/// Beyond this many dumps, only some have a line and a tooltip of their own.
+/// Beyond this many dumps, only some have a tooltip of their own.
 const MARKED_DUMPS: usize = 100;
+/// Beyond this many, their lines would hide the shape.
+const LINED_DUMPS: usize = 24;
 
 pub fn draw(canvas: &mut Canvas, history: &History) {
     canvas.heading("Resident memory over time");
@@ -25,15 +27,11 @@ pub fn draw(canvas: &mut Canvas, history: &History) {
     let top = byte_axis(canvas, history, plot);
     areas(canvas, history, &xs, |bytes| plot.bottom() - plot.height * bytes as f64 / top as f64);
     marks(canvas, history, &xs, plot);
-    let mut free_from = f64::MIN;
-    for (index, &x) in xs.iter().enumerate() {
-        let text = seconds.as_ref().map_or(format!("#{}", index + 1), |seconds| elapsed(seconds[index]));
-        let half = SMALL.width(&text) / 2.0;
-        // The last dump always has its label, so the others leave room for it.
-        if index + 1 == xs.len() || (x - half >= free_from && x + half + 50.0 <= plot.right()) {
-            canvas.add(label_around(&text, x.min(canvas.width - half), plot.bottom() + 17.0, SMALL));
-            free_from = x + half + 24.0;
-        }
+    let span = places[places.len() - 1];
+    for (place, text) in ticks(span, seconds.is_some(), plot.width) {
+        let x = plot.x + plot.width * place / span;
+        canvas.add(Rect::new(x.round(), plot.bottom(), 1.0, 4.0).filled(MUTED));
+        canvas.add(label_around(&text, x, plot.bottom() + 17.0, SMALL));
     }
     canvas.y = plot.bottom() + 28.0;
     let parts = ledger_parts(&history.moments[0].ledger);
@@ -67,6 +65,7 @@ fn areas(canvas: &mut Canvas, history: &History, xs: &[f64], y_of: impl Fn(u64) 
 
 /// A faint line for each dump, with its ledger as the tooltip.
 fn marks(canvas: &mut Canvas, history: &History, xs: &[f64], plot: Rect) {
+    let opacity = if xs.len() <= LINED_DUMPS { "0.3" } else { "0" };
     let stride = xs.len().div_ceil(MARKED_DUMPS);
     for (index, (moment, x)) in history.moments.iter().zip(xs).enumerate().step_by(stride) {
         let mut lines = vec![format!("dump {} {}", index + 1, moment.time.as_deref().unwrap_or_default())];
@@ -74,7 +73,7 @@ fn marks(canvas: &mut Canvas, history: &History, xs: &[f64], plot: Rect) {
             ledger_parts(&moment.ledger).map(|(paint, bytes)| format!("{} {}", paint.label(), Bytes(bytes))),
         );
         let line =
-            Rect::new(x.round(), plot.y, 1.0, plot.height).filled(BACKGROUND).set("fill-opacity", "0.3");
+            Rect::new(x.round(), plot.y, 1.0, plot.height).filled(BACKGROUND).set("fill-opacity", opacity);
         canvas.add(
             with_tooltip(&lines)
                 .add(line.set("stroke", "#000").set("stroke-opacity", 0).set("stroke-width", 9)),
@@ -82,12 +81,18 @@ fn marks(canvas: &mut Canvas, history: &History, xs: &[f64], plot: Rect) {
     }
 }
 
-fn elapsed(seconds: f64) -> String {
-    let (value, unit) = match seconds {
-        ..180.0 => (seconds, "s"),
-        ..10_800.0 => (seconds / 60.0, "min"),
-        ..259_200.0 => (seconds / 3600.0, "h"),
-        _ => (seconds / 86_400.0, "d"),
+/// Round places on an axis of seconds, or else of dumps, with their labels.
+fn ticks(span: f64, is_time: bool, width: f64) -> Vec<(f64, String)> {
+    let (unit, name) = match span {
+        _ if !is_time => (1.0, ""),
+        ..180.0 => (1.0, "s"),
+        ..10_800.0 => (60.0, "min"),
+        ..259_200.0 => (3600.0, "h"),
+        _ => (86_400.0, "d"),
     };
-    format!("{} {unit}", rounded(value))
+    let steps = (0..).flat_map(|power| [1.0, 2.0, 5.0].map(|digit| digit * 10_f64.powi(power)));
+    let step = steps.take(60).find(|step| step * unit / span * width >= 70.0).unwrap_or(span);
+    let values = (0..).map(|index| f64::from(index) * step).take_while(|value| value * unit <= span);
+    let text = |value: f64| if is_time { format!("{value} {name}") } else { format!("#{}", value + 1.0) };
+    values.map(|value| (value * unit, text(value))).collect()
 }

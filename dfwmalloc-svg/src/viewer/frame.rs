@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use base64::Engine;
-use dfwmalloc_analysis::{Analysis, Class, RowView, Sites};
-use dfwmalloc_protocol::display::{Bytes, Percent, shorten};
+use dfwmalloc_analysis::{Analysis, Class, RowView, Sites, Usage};
+use dfwmalloc_protocol::display::shorten;
 use dfwmalloc_protocol::dump::{Mask, Metadata, Packing, Row};
 use serde_json::{Value, json};
 
 use crate::Arguments;
-use crate::palette::ledger_parts;
-use crate::wording::{self, TEXT_LIMIT, counted};
+use crate::palette::{layers, ledger_parts};
+use crate::wording::{self, TEXT_LIMIT};
 
 /// The most call sites and the deepest stack that a frame lists.
 const SITE_LIMIT: usize = 500;
@@ -83,7 +83,7 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
     let samples = pack_samples(&mut packed, metadata, &rows);
     let classes = analysis.classes.iter().map(|class| {
         json!({ "name": class.class.to_string(), "waste": class.usage.waste(), "resident": class.usage.resident(),
-                "blocks": class.blocks, "fullness": class.fullness })
+                "blocks": class.blocks, "bars": class.usage_by_fullness.map(resident_layers) })
     });
     let arenas = analysis.arenas.iter().map(|arena| {
         json!({ "id": arena.id, "name": wording::arena_name(arena), "waste": arena.usage.waste(),
@@ -93,7 +93,7 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
         "title": wording::title(metadata, arguments.title.as_deref()),
         "subtitle": wording::subtitle(analysis, arguments.title.is_some()),
         "time": metadata.time.as_deref().map(|time| shorten(time, 40)),
-        "finding": wording::finding(analysis),
+        "finding": wording::findings(analysis).join(" "),
         "caveats": analysis.caveats(),
         "resident": ledger.total(),
         "used": ledger.used,
@@ -107,6 +107,11 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
         "samples": samples,
         "packed": base64::engine::general_purpose::STANDARD.encode(packed),
     })
+}
+
+/// The first four of `LAYERS` in the script.
+fn resident_layers(usage: Usage) -> Vec<u64> {
+    layers(&usage)[..4].iter().map(|layer| layer.1).collect()
 }
 
 /// The fields in the order of `ROW_FIELDS` in the script, then the two masks.
@@ -173,17 +178,10 @@ fn pack_mask(out: &mut Vec<u8>, mask: &Mask) {
 fn describe_sites(sites: &Sites, analysis: &Analysis<'_>) -> Value {
     let ranked = sites.ranked.iter().take(SITE_LIMIT).map(|site| {
         let frames = site.frames(analysis.dump.metadata());
+        let (name, summary) = (wording::site_name(&frames), wording::site_summary(site, analysis));
         let frames = frames.iter().take(STACK_LIMIT).map(|frame| shorten(frame, TEXT_LIMIT));
-        let summary = format!(
-            "Pins {} ± {}: {} of the pinned bytes, with {} of the live bytes. From {}.",
-            Bytes(site.pinned.bytes),
-            Bytes(site.pinned.margin),
-            Percent::of(site.pinned.bytes, analysis.ledger.free_pinned),
-            Percent::of(site.live.bytes, analysis.heap.live),
-            counted(site.samples, "sample"),
-        );
         let key = format!("{}:{}", site.id >> 32, site.id & 0xffff_ffff);
-        json!({ "key": key, "pinned": site.pinned.bytes, "summary": summary, "frames": Vec::from_iter(frames) })
+        json!({ "key": key, "name": name, "pinned": site.pinned.bytes, "summary": summary, "frames": Vec::from_iter(frames) })
     });
     json!({ "ranked": Vec::from_iter(ranked), "count": sites.ranked.len(), "unattributed": sites.unattributed })
 }

@@ -47,19 +47,21 @@ fn one_sparse_block_shows_among_forty_thousand_dense_ones() {
 #[test]
 fn small_arenas_fold_into_one_section() {
     let picture = draw(&heaps::threads(1000), &[]);
-    picture.assert_says(&["arena 1 ", "1,000 smaller arenas, together"]);
+    picture.assert_says(&["arena 1 ", "1,000 smaller arenas, together · 1,000 × worker-*"]);
+    assert_eq!(picture.tiles.iter().filter(|tile| tile.tooltip.contains("· worker-")).count(), 1000);
     draw(&heaps::threads(1000), &["--arena", "77"]).assert_says(&["arena 77 · worker-77 (tid 5077)"]);
 }
 
 #[test]
 fn awkward_heaps_stay_within_the_budget() {
-    let mut heaps = vec![Heap::default(); 6];
+    let mut heaps = vec![Heap::default(); 7];
     heaps[1].blocks(1, 0, 16, 100_000, |slot| slot % 2 == 0);
     heaps[2].regular(1, 1 << 32, true, 1);
     for index in 0..20_000 {
         heaps[3].regular(1, 17 + index % 9, index % 2 == 0, index % 2 * 17).regular(1, 20, false, 0);
         heaps[4].row(1, index % 8, 64 + index * 16, "16,1,0,2,0,S,0x1,0x1");
         heaps[5].regular(1, 100, true, 0);
+        heaps[6].blocks(index, 0, 240, 1, |slot| slot == 0);
     }
     for heap in &heaps {
         draw(heap, &[]);

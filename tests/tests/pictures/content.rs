@@ -75,7 +75,8 @@ fn the_summary_has_the_ledger_and_the_worst_class() {
     draw(heap, &[]).assert_says(&[
         "10.0 MiB resident 4.1 MiB used · 41% 3.9 MiB wasted · 39%",
         "free, pinned 1.9 MiB free, releasable 2.0 MiB management 1.2 KiB outside the heap 2.0 MiB",
-        "Size classes that waste most 256 B 3.9 MiB 100% of all waste",
+        "100% of the waste is in 256 B slots. A trim would return 2.0 MiB.",
+        "256 B 3.9 MiB 100% of all waste",
     ]);
 }
 
@@ -116,11 +117,47 @@ fn a_series_shows_the_verdict_the_times_and_what_changed() {
     let picture = Picture::parse(&Files::of(&heaps::series()).draw(&[]));
     picture.assert_says(&[
         "Verdict: fragmentation. Over 3 dumps, live data -3.5 MiB",
-        "0 s 10 s 40 s",
+        "0 s 5 s 10 s",
         "256 B -3.5 MiB +3.5 MiB",
     ]);
     let mut reversed = heaps::series();
     reversed.reverse();
     let picture = Picture::parse(&Files::of(&reversed).draw(&[]));
     picture.assert_says(&["live data grew (a possible leak)", "not in order of time", "#1 #2 #3"]);
+}
+
+#[test]
+fn dumps_within_one_second_keep_the_axis_of_time() {
+    let dumps = [0, 0, 1, 1, 2].map(|second| {
+        let mut heap = heaps::survivors(2, 3);
+        heap.comment(&format!("time: 2026-01-01T00:00:0{second}Z"));
+        heap
+    });
+    Picture::parse(&Files::of(&dumps).draw(&[])).assert_says(&["0 s 1 s 2 s"]);
+}
+
+#[test]
+fn slots_of_all_heaps_are_drawn_to_one_scale() {
+    let mut heap = Heap::default();
+    heap.blocks(1, 1, 64, 1, |_| true).blocks(2, 3, 1024, 1, |_| true);
+    let tiles = draw(heap, &[]).tiles;
+    assert!((15.0..18.0).contains(&(tiles[1].area("used") / tiles[0].area("used"))));
+}
+
+#[test]
+fn the_findings_name_the_classes_the_thread_and_memory_outside_the_heap() {
+    let mut heap = Heap::default();
+    heap.comment("thread: 2 70 cache").blocks(1, 5, 64, 1, |_| true);
+    heap.blocks(2, 5, 256, 3, |slot| slot % 4 == 0).blocks(2, 5, 512, 2, |slot| slot % 4 == 0);
+    draw(heap.clone(), &[]).assert_says(&[
+        "100% of the waste is in 256 and 512 B slots. Arena 2 (cache) has 100% of all waste.",
+    ]);
+    heap.comment(&format!("rss_anon: {}", 206 * heaps::MIB));
+    draw(heap, &[]).assert_says(&["200 MiB did not come from malloc"]);
+}
+
+#[test]
+fn a_site_is_shown_with_its_stack() {
+    draw(heaps::with_site(), &[])
+        .assert_says(&["Call sites that pin most", "remember ‹ main cache.c:7 ‹ main.c:3"]);
 }

@@ -8,6 +8,8 @@ use dfwmalloc_tests::program;
 use tempfile::TempDir;
 
 pub const MIB: u64 = 1 << 20;
+/// The first block of 256-byte slots in `survivors(64, _)`. Its first slot starts 256 bytes in.
+pub const SPARSE_BLOCK: u64 = (1 << 40) + (5 << 37) + 32 * MIB;
 pub const HOSTILE: &str =
     "</title></text></script><script>window.hacked=1</script><img src=x onerror=hacked=1>&amp;]]><!-- \"'";
 
@@ -91,6 +93,15 @@ pub fn survivors(mebibytes: u64, spacing: u64) -> Heap {
     let mut heap = Heap::default();
     heap.blocks(1, 5, 64, mebibytes / 2, |_| true)
         .blocks(1, 5, 256, mebibytes / 2, |slot| slot % spacing == 0);
+    heap
+}
+
+/// Survivors, one of which was sampled.
+pub fn with_site() -> Heap {
+    let mut heap = survivors(64, 5);
+    heap.comment("site: 9 0x10 0x20").comment("frame: 0x10 remember (/src/cache.c:7)");
+    heap.comment("frame: 0x20 main (main.c:3)");
+    heap.comment(&format!("sample: {:#x} 9 250 1500", SPARSE_BLOCK + 256));
     heap
 }
 

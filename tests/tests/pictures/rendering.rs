@@ -26,7 +26,9 @@ fn cases() -> Vec<Files> {
     huge.blocks(1, 5, 65520, 20_000, |slot| slot % 2 == 0).regular(1, 1 << 20, true, 100_000);
     let long = [HOSTILE, "WWWWMMMM", "漢字﷽"]
         .map(|text| Files::of(&[heaps::small(), heaps::with_text(&text.repeat(30))]));
-    let single = [heaps::small(), heaps::threads(300), huge, Heap::default()].map(|heap| Files::of(&[heap]));
+    let single =
+        [heaps::small(), heaps::with_site(), heaps::threads(12), heaps::threads(300), huge, Heap::default()]
+            .map(|heap| Files::of(&[heap]));
     single.into_iter().chain(long).chain([Files::of(&heaps::series())]).collect()
 }
 

@@ -3,10 +3,8 @@
 use serde_json::json;
 
 use crate::browser::Browser;
-use crate::heaps::{self, Files, HOSTILE, Heap};
+use crate::heaps::{self, Files, HOSTILE, Heap, SPARSE_BLOCK};
 
-/// The first block of 256-byte slots in `survivors(64, _)`. Its first slot starts 256 bytes in.
-const SPARSE_BLOCK: u64 = (1 << 40) + (5 << 37) + 32 * heaps::MIB;
 const LIME: u32 = 0xff1e_f5b4;
 const USED: u32 = 0xff7f_5531;
 
@@ -93,6 +91,7 @@ fn assert_has(text: &str, phrase: &str) {
 fn the_viewer_works() {
     let browser = &mut Browser::start();
     browser.view(&[heaps::survivors(64, 5)]);
+    assert!(browser.number("Number(document.body.dataset.openedMs)") > 0.0);
     wheel_and_drag(browser);
     keyboard(browser);
     search_and_hover(browser);
@@ -100,6 +99,7 @@ fn the_viewer_works() {
     pages_add_up_to_the_analysis(browser);
     sites(browser);
     slider(browser);
+    small_arenas(browser);
     awkward_dumps(browser);
 }
 
@@ -154,6 +154,8 @@ fn search_and_hover(browser: &mut Browser) {
 }
 
 fn class_highlight(browser: &mut Browser) {
+    // The outline under the mouse would hide some pixels.
+    browser.mouse("mouseMoved", (1.0, 1.0), "none");
     let lime = browser.pixels(LIME);
     browser.click(r#"[data-key="64 B"]"#);
     assert!(lime > 10_000.0 && browser.pixels(LIME) == 0.0 && browser.pixels(USED) > 10_000.0);
@@ -179,18 +181,13 @@ fn pages_add_up_to_the_analysis(browser: &mut Browser) {
 }
 
 fn sites(browser: &mut Browser) {
-    let mut heap = heaps::survivors(64, 5);
-    heap.comment("site: 9 0x10 0x20")
-        .comment("frame: 0x10 remember (cache.c:7)")
-        .comment("frame: 0x20 main (main.c:3)");
-    heap.comment(&format!("sample: {:#x} 9 250 1500", SPARSE_BLOCK + 256));
-    browser.view(&[heap]);
+    browser.view(&[heaps::with_site()]);
     let lime = browser.pixels(LIME);
     browser.click("#sites .entry");
-    assert_has(&browser.text("sites"), "remember (cache.c:7)\nmain (main.c:3)");
+    assert_has(&browser.text("sites"), "remember cache.c:7\nmain main.c:3");
     assert!((24.0..40.0).contains(&(lime / browser.pixels(LIME))), "one of 32 sparse blocks stays lit");
     let details = browser.search(&format!("{:#x}", SPARSE_BLOCK + 256));
-    assert_has(&details, "250 B requested, 1.5 s old\nremember (cache.c:7)");
+    assert_has(&details, "250 B requested, 1.5 s old\nremember cache.c:7");
 }
 
 fn slider(browser: &mut Browser) {
@@ -204,6 +201,24 @@ fn slider(browser: &mut Browser) {
     browser.press("]");
     assert_has(&browser.text("moment"), "Dump 2 of 3");
     assert!(browser.pixels(LIME) > 10_000.0);
+    browser.press("]");
+    browser.click("#timeline");
+    assert_has(&browser.text("moment"), "Dump 2 of 3");
+}
+
+fn small_arenas(browser: &mut Browser) {
+    browser.view(&[heaps::threads(300)]);
+    let [x, y] = ["x", "y"].map(|axis| {
+        browser.number(&format!(
+            "(({{ x, y, width, height }}) => viewer.camera.toScreen(x + width / 2, y + height / 2).{axis})
+                (viewer.world.arenas.find((arena) => arena.id === 77)) + byId('map').getBoundingClientRect().{axis}"
+        ))
+    });
+    browser.mouse("mouseMoved", (x, y), "none");
+    assert_has(&browser.text("tooltip"), "arena 77 · worker-77 (tid 5077)");
+    assert_has(&browser.text("scale"), "arenas.");
+    ["mousePressed", "mouseReleased"].iter().for_each(|kind| browser.mouse(kind, (x, y), "left"));
+    assert_has(&browser.text("scale"), "Detail: slots.");
 }
 
 fn awkward_dumps(browser: &mut Browser) {
