@@ -12,11 +12,13 @@ use crate::{huge, os};
 /// With more and smaller blocks than this allows for, the queue is full before its bytes are used up.
 const BYTES_FOR_EACH_PLACE: usize = 128;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Waiting {
     address: usize,
     /// The size of the allocation that holds the block.
     bytes: usize,
+    /// Tells the block from a later one at the same address, after its private arena has been destroyed.
+    freed_at: u64,
 }
 
 // SAFETY: integers.
@@ -81,9 +83,10 @@ pub fn open(limit: usize) {
 pub fn admit(record: &Record) {
     // SAFETY: the heap has not been given the allocation back.
     let bytes = unsafe { heap::usable_size::<NoForeign>(record.base()) };
-    while let Some(leaving) = QUEUE.with(|queue| queue.add(Waiting { address: record.address, bytes })) {
-        release(leaving.address, Occasion::Reuse);
-        if leaving.address == record.address {
+    let block = Waiting { address: record.address, bytes, freed_at: record.freed.ticks };
+    while let Some(leaving) = QUEUE.with(|queue| queue.add(block)) {
+        release(leaving, Occasion::Reuse);
+        if leaving == block {
             break;
         }
     }
@@ -93,7 +96,7 @@ pub fn admit(record: &Record) {
 pub fn empty(occasion: Occasion) -> bool {
     let length = QUEUE.with(|queue| queue.length);
     for oldest in (0..length).map_while(|_| QUEUE.with(Queue::take_oldest)) {
-        release(oldest.address, occasion);
+        release(oldest, occasion);
     }
     length > 0
 }
@@ -104,9 +107,11 @@ pub fn bytes_in_arenas() -> usize {
 }
 
 /// Checks a block for the last time and frees it, unless it went with its private arena.
-fn release(address: usize, occasion: Occasion) {
+fn release(Waiting { address, freed_at, .. }: Waiting, occasion: Occasion) {
     let found = table::shard_of(address).with(|shard| {
-        let record = shard.find(address).filter(|record| record.state == State::Quarantined)?;
+        let waits =
+            |record: &&mut Record| record.state == State::Quarantined && record.freed.ticks == freed_at;
+        let record = shard.find(address).filter(waits)?;
         // SAFETY: the shard is locked.
         let found = (*record, unsafe { record.damage() });
         record.state = State::Released;

@@ -114,9 +114,12 @@ impl Handle {
     pub unsafe fn destroy(self) {
         front::forget_arena(self.0);
         self.chain().for_each(|locked| free_all(&locked));
-        // The state comes first: an entry's arena is set before it is marked as used.
-        for mapping in huge::mappings().iter().filter(|mapping| mapping.state.get() == huge::USED) {
-            if self.has(mapping) {
+        for mapping in huge::mappings() {
+            // Under the lock, because another thread's entry can pass to a freed part of ours at any moment.
+            let guard = huge::HUGE.lock.lock();
+            let is_ours = mapping.state.get() == huge::USED && self.has(mapping);
+            drop(guard);
+            if is_ours {
                 // SAFETY: the caller gives the allocation up.
                 unsafe { heap::free::<heap::NoForeign>(mapping.address.get() as *mut u8) };
             }

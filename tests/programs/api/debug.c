@@ -56,6 +56,25 @@ static void overflow_then_destroy(void) {
     survived();
 }
 
+static char *freed_in(struct dfwmalloc *arena) {
+    char *block = dfwmalloc_malloc(arena, size);
+    dfwmalloc_free(arena, opaque(block));
+    for (int i = 0; i < 20; i++) free(opaque(malloc(MIB)));
+    return block;
+}
+
+/* The first block's place in the quarantine outlasts its arena, and must not stand for the second block. */
+static void write_after_free_in_a_reused_arena(void) {
+    struct dfwmalloc *arena = dfwmalloc_new();
+    free(victim());
+    char *first = freed_in(arena);
+    dfwmalloc_destroy(arena);
+    char *second = freed_in(dfwmalloc_new());
+    CHECK(second == first);
+    second[0] = 0;
+    push_through_the_quarantine();
+}
+
 static void overflow_after_shrinking(void) {
     char *block = victim();
     free(overrun(realloc(block, --size)));
@@ -198,6 +217,7 @@ static void leak(void) {
 
 MAIN(CASE(overflow), CASE(overflow_in_another_thread), CASE(overflow_then_realloc), CASE(overflow_then_check),
      CASE(overflow_then_scan), CASE(overflow_then_exit), CASE(overflow_then_destroy), CASE(overflow_after_shrinking),
+     CASE(write_after_free_in_a_reused_arena),
      CASE(underflow), CASE(write_after_free), CASE(write_after_free_then_exit), CASE(overflow_after_free),
      CASE(overflow_after_free_then_truncate), CASE(realloc_after_free), CASE(double_free),
      CASE(double_free_in_another_thread), CASE(double_free_after_the_quarantine), CASE(free_inside_a_block),

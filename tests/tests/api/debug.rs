@@ -25,6 +25,7 @@ fn each_mistake_has_its_message() {
         ("overflow_then_exit", "corrupted block found on exit"),
         ("write_after_free", "user wrote to freed block"),
         ("write_after_free_then_exit", "user wrote to freed block"),
+        ("write_after_free_in_a_reused_arena", "user wrote to freed block"),
         ("overflow_after_free", "corrupted block on free list"),
         ("overflow_after_free_then_truncate", "corrupted block on free list (truncate heap)"),
         ("realloc_after_free", "caller trying to realloc already-freed block"),
