@@ -8,6 +8,7 @@
 
 use core::arch::naked_asm;
 use core::ffi::{CStr, c_char};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use dfwmalloc::raw;
 
@@ -69,7 +70,22 @@ macro_rules! or_runtime {
 /// The C++ runtime's definition of an operator; `otherwise` if no runtime exports one.
 unsafe extern "C" fn runtime_operator(name: *const c_char, otherwise: usize) -> usize {
     // SAFETY: `or_runtime` passes a C string.
-    symbols::find_elsewhere(unsafe { CStr::from_ptr(name) }).unwrap_or(otherwise)
+    let name = unsafe { CStr::from_ptr(name) };
+    let remembered = NOTHROW_FORMS.iter().find(|(form, _)| *form == name);
+    let address = remembered.map(|(_, address)| address.load(Relaxed)).filter(|&address| address != 0);
+    address.or_else(|| symbols::find_elsewhere(name)).unwrap_or(otherwise)
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = remember_nothrow_forms;
+
+/// A program that replaces `new` needs them on every call, and a search takes the loader's lock, which the
+/// child of a `fork` may never get. What is loaded this early is never unloaded.
+extern "C" fn remember_nothrow_forms() {
+    for (name, address) in NOTHROW_FORMS.iter().filter(|_| !new_is_ours()) {
+        address.store(symbols::find_elsewhere(name).unwrap_or(0), Relaxed);
+    }
 }
 
 extern "C" fn cannot_throw(size: usize) -> ! {
@@ -131,14 +147,24 @@ extern "C" fn allocate_aligned_unless_replaced(size: usize, align: usize) -> *mu
     if new_is_ours() { allocate_aligned(size, align) } else { null() }
 }
 
+const fn c_string(text: &str) -> &CStr {
+    let Ok(string) = CStr::from_bytes_with_nul(text.as_bytes()) else { panic!("no zero at the end") };
+    string
+}
+
 macro_rules! nothrow_operators {
-    ($($function:ident: $name:literal => $first:path,)*) => {$(
-        #[unsafe(naked)]
-        #[unsafe(export_name = $name)]
-        extern "C" fn $function() {
-            or_runtime!($first, $name, null)
-        }
-    )*};
+    ($($function:ident: $name:literal => $first:path,)*) => {
+        /// Each one's name, and the address of the runtime's version or zero.
+        static NOTHROW_FORMS: [(&CStr, AtomicUsize); 4] =
+            [$((c_string(concat!($name, "\0")), AtomicUsize::new(0))),*];
+        $(
+            #[unsafe(naked)]
+            #[unsafe(export_name = $name)]
+            extern "C" fn $function() {
+                or_runtime!($first, $name, null)
+            }
+        )*
+    };
 }
 
 nothrow_operators! {

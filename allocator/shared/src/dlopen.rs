@@ -16,8 +16,9 @@ use crate::glibc;
 use crate::symbols::{self, Object};
 
 /// Those that take a pointer come first, because another thread may be looking up the others.
-const REDIRECTED: [&CStr; 14] = [
+const REDIRECTED: [&CStr; 15] = [
     c"free",
+    c"cfree",
     c"free_sized",
     c"free_aligned_sized",
     c"malloc_usable_size",

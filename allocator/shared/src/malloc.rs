@@ -1,5 +1,6 @@
 //! The allocation functions of C, POSIX and glibc, with glibc's behaviour at the edges.
 
+use core::arch::naked_asm;
 use core::ffi::c_int;
 use core::ptr::null_mut;
 
@@ -22,14 +23,21 @@ unsafe extern "C" fn free(pointer: *mut u8) {
 unsafe extern "C" fn free_sized(pointer: *mut u8, size: usize) {
     raw::check_size(pointer, size);
     // SAFETY: the contract of `free`.
-    unsafe { raw::free::<Glibc>(pointer) }
+    unsafe { cfree(pointer) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_aligned_sized(pointer: *mut u8, _align: usize, size: usize) {
     raw::check_size(pointer, size);
     // SAFETY: the contract of `free`.
-    unsafe { raw::free::<Glibc>(pointer) }
+    unsafe { cfree(pointer) }
+}
+
+/// An old name of `free`. It goes to whichever `free` the program uses; a call in Rust would go straight to ours.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cfree(pointer: *mut u8) {
+    naked_asm!("jmp qword ptr [rip + free@GOTPCREL]")
 }
 
 #[unsafe(no_mangle)]
@@ -55,10 +63,17 @@ unsafe extern "C" fn free_to_null(pointer: *mut u8) -> *mut u8 {
     null_mut()
 }
 
+/// Like glibc's, it goes to whichever `realloc` the program uses. A product that overflows becomes the largest size.
+#[unsafe(naked)]
 #[unsafe(no_mangle)]
 unsafe extern "C" fn reallocarray(pointer: *mut u8, count: usize, size: usize) -> *mut u8 {
-    // SAFETY: the same contract. Like glibc's, this goes to whichever `realloc` the program uses.
-    unsafe { realloc(pointer, count.saturating_mul(size)) }
+    naked_asm!(
+        "mov rax, rsi",
+        "mul rdx",
+        "sbb rsi, rsi",
+        "or rsi, rax",
+        "jmp qword ptr [rip + realloc@GOTPCREL]"
+    )
 }
 
 #[unsafe(no_mangle)]

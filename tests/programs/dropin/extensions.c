@@ -126,6 +126,16 @@ static void sized_frees_free(void) {
     COMPARE(bytes_in_use() - before, <, MIB);
 }
 
+/* Programs built before glibc 2.26 may call it. */
+void cfree(void *);
+__asm__(".symver cfree, cfree@GLIBC_2.2.5");
+
+static void cfree_frees(void) {
+    long long before = bytes_in_use();
+    for (size_t i = 0; i < COUNT(SIZES); i++) cfree(stamped(SIZES[i], 1));
+    COMPARE(bytes_in_use() - before, <, MIB);
+}
+
 MAIN(CASE(mallinfo_follows_the_heap), CASE(mallinfo_counts_huge_blocks), CASE(malloc_info_describes_the_heap),
      CASE(malloc_stats_describes_the_heap), CASE(malloc_trim_gives_memory_back),
-     CASE(mallopt_accepts_glibc_options), CASE(sized_frees_free))
+     CASE(mallopt_accepts_glibc_options), CASE(sized_frees_free), CASE(cfree_frees))

@@ -2,6 +2,7 @@
 // With -DARRAYS_ONLY it replaces the four basic array operators, which the other array forms call.
 #include "check.h"
 
+#include <link.h>
 #include <new>
 
 using std::align_val_t;
@@ -64,4 +65,17 @@ static void other_operators_call_the_replacements() {
     CHECK(!operator new(impossible, align, nothrow) && !operator new[](impossible, align, nothrow));
 }
 
-MAIN(CASE(other_operators_call_the_replacements))
+static void *allocate_without_throwing(void *) {
+    operator delete[](operator new[](100, nothrow));
+    operator delete[](operator new[](100, align_val_t{64}, nothrow), align_val_t{64});
+    operator delete(operator new(100, nothrow));
+    operator delete(operator new(100, align_val_t{64}, nothrow), align_val_t{64});
+    return nullptr;
+}
+
+// A child of fork finds that lock taken for good, if another thread had it.
+static void nothrow_forms_do_not_wait_for_the_loader() {
+    dl_iterate_phdr([](dl_phdr_info *, size_t, void *) { return in_thread(allocate_without_throwing, nullptr), 1; }, nullptr);
+}
+
+MAIN(CASE(other_operators_call_the_replacements), CASE(nothrow_forms_do_not_wait_for_the_loader))

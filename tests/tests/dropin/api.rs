@@ -24,7 +24,8 @@ cases!("api.c" on LEAN:
     growing_a_huge_block_does_not_double_rss,
 );
 
-cases!("extensions.c" on ALL: mallopt_accepts_glibc_options, sized_frees_free);
+cases!("extensions.c" on ALL: mallopt_accepts_glibc_options, sized_frees_free, cfree_frees);
+cases!("own_allocator.c" on ALL: derived_functions_call_the_replacements);
 
 cases!("extensions.c" on LEAN:
     mallinfo_follows_the_heap,
@@ -44,6 +45,8 @@ cases!("operators.cpp" on ALL:
 #[test]
 fn program_replaces_only_some_operators() {
     for flags in [&[][..], &["-DARRAYS_ONLY"], &["-no-pie", "-fno-pie"]] {
-        passes(ALL, &build("replaced_operators.cpp", flags), &["other_operators_call_the_replacements"]);
+        for name in ["other_operators_call_the_replacements", "nothrow_forms_do_not_wait_for_the_loader"] {
+            passes(ALL, &build("replaced_operators.cpp", flags), &[name]);
+        }
     }
 }

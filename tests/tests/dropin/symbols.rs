@@ -7,7 +7,7 @@ use std::process::Command;
 
 const C_FUNCTIONS: &str = "malloc free calloc realloc reallocarray posix_memalign aligned_alloc memalign valloc \
     pvalloc malloc_usable_size malloc_trim mallinfo mallinfo2 malloc_info malloc_stats mallopt free_sized \
-    free_aligned_sized dlopen";
+    free_aligned_sized cfree dlopen";
 
 /// The mangled names of the twenty C++ operators.
 fn operators() -> Vec<String> {
