@@ -42,7 +42,9 @@ impl Lock {
     #[cold]
     fn wait(&self) -> Guard<'_> {
         // Other libraries' fork handlers may allocate while ours holds the locks.
-        if holds_every_lock() {
+        // A lone thread would wait for itself: a signal handler has interrupted a call, most often to `exit`.
+        // Like glibc, we go on.
+        if holds_every_lock() || is_single_threaded() {
             return Guard(None);
         }
         for _ in 0..SPINS {

@@ -56,7 +56,9 @@ fn attach() -> Option<&'static ThreadCache> {
     let spare = take_spare(&guard);
     let abandoned = if spare.is_none() { find_abandoned(&guard) } else { None };
     let cache = spare.or(abandoned).or_else(|| create(&guard))?;
-    cache.thread_id.set(os::thread_id());
+    // The child of a `vfork` shares its thread's cache, and must not leave its own id there.
+    let is_our_thread = os::process_id() == THREADS.process_id.get();
+    cache.thread_id.set(if is_our_thread { os::thread_id() } else { UNKNOWN });
     drop(guard);
     if abandoned.is_some() {
         cache.take_over();
@@ -74,6 +76,8 @@ fn exit_key(_: &Guard) -> Option<libc::pthread_key_t> {
     // SAFETY: `key` is writable. The call does not allocate.
     if THREADS.exit_key.get() == 0 && unsafe { libc::pthread_key_create(&mut key, Some(detach)) } == 0 {
         THREADS.exit_key.set(key + 1);
+    }
+    if THREADS.process_id.get() == 0 {
         THREADS.process_id.set(os::process_id());
     }
     THREADS.exit_key.get().checked_sub(1)
@@ -105,6 +109,14 @@ fn find_abandoned(_: &Guard) -> Option<&'static ThreadCache> {
 
 /// The thread id of a cache whose thread a `fork` left behind.
 pub const ORPHANED: u32 = u32::MAX;
+/// The thread id of a cache that was given out in a child which ran no `fork` handlers.
+const UNKNOWN: u32 = u32::MAX - 1;
+
+/// Whether a thread that has a cache is known to be alive.
+pub fn any_is_alive() -> bool {
+    let mut threads = all().map(|cache| cache.thread_id.get()).filter(|id| (1..UNKNOWN).contains(id));
+    threads.any(|thread| !os::thread_has_ended(THREADS.process_id.get(), thread))
+}
 
 fn create(_: &Guard) -> Option<&'static ThreadCache> {
     let size = size_of::<ThreadCache>().next_multiple_of(os::PAGE_SIZE);

@@ -104,7 +104,7 @@ extern "C" fn at_exit(_: *mut c_void) {
 /// Has libc and libstdc++ free their buffers, which are no leaks. Other threads could still be using them.
 fn free_runtime_memory() {
     // A thread that has just been joined can take a moment to leave the list.
-    if !(0..10).any(|attempt| (os::sleep_milliseconds(attempt), has_one_thread()).1) {
+    if !(0..10).any(|attempt| (os::sleep_milliseconds(attempt), os::thread_count() == Some(1)).1) {
         return;
     }
     // SAFETY: both functions exist for this moment: one thread is left, and the program has ended.
@@ -112,14 +112,6 @@ fn free_runtime_memory() {
         let in_libstdcxx = libc::dlsym(libc::RTLD_DEFAULT, c"_ZN9__gnu_cxx9__freeresEv".as_ptr());
         transmute::<*mut c_void, Option<extern "C" fn()>>(in_libstdcxx).inspect(|free_pool| free_pool());
         __libc_freeres();
-    }
-}
-
-fn has_one_thread() -> bool {
-    // SAFETY: zeros are a valid `stat`, which the call overwrites. The folder has two links, and one for each thread.
-    unsafe {
-        let mut status = zeroed();
-        libc::stat(c"/proc/self/task".as_ptr(), &mut status) == 0 && status.st_nlink == 3
     }
 }
 

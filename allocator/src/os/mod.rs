@@ -231,6 +231,17 @@ pub fn thread_id() -> u32 {
     unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32
 }
 
+/// How many threads the process has; `None` without `/proc`.
+pub fn thread_count() -> Option<u64> {
+    // SAFETY: `stat` holds only integers; the kernel fills it, and reads the path up to its zero.
+    unsafe {
+        let mut folder: libc::stat = core::mem::zeroed();
+        let path = c"/proc/self/task".as_ptr() as usize;
+        syscall(libc::SYS_newfstatat, [libc::AT_FDCWD as usize, path, &raw mut folder as usize]).ok()?;
+        folder.st_nlink.checked_sub(2)
+    }
+}
+
 /// Whether the kernel says that a thread of this process has ended.
 pub fn thread_has_ended(process: u32, thread: u32) -> bool {
     // SAFETY: signal 0 is never delivered.

@@ -1,12 +1,8 @@
 /* Fails each memory system call of a workload in turn, in a traced child. Prints how many calls it failed. */
+#include "filter.h"
 #include "model.h"
 
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <stddef.h>
-#include <sys/prctl.h>
 #include <sys/ptrace.h>
-#include <sys/syscall.h>
 #include <sys/user.h>
 
 static struct model model = {.capacity = 48, .random = 7, .large_odds = 4, .large_bits = 22, .may_fail = 1};
@@ -58,16 +54,9 @@ static void workload(void) {
 }
 
 static void stop_at_each(long call) {
-    struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRACE),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-    };
     CHECK(ptrace(PTRACE_TRACEME, 0, 0, 0) == 0);
     raise(SIGSTOP);
-    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) == 0);
+    filter_call(call, SECCOMP_RET_TRACE);
 }
 
 static void fail_current_call(pid_t thread, int error) {
@@ -113,4 +102,14 @@ static void each_mremap(void) { fail_in_turn(SYS_mremap, ENOMEM); }
 static void each_munmap(void) { fail_in_turn(SYS_munmap, ENOMEM); }
 static void each_madvise(void) { fail_in_turn(SYS_madvise, EINVAL); }
 
-MAIN(CASE(each_mmap), CASE(each_mremap), CASE(each_munmap), CASE(each_madvise))
+/* The calls that docs/compatibility.md lets a sandbox refuse. */
+static void optional_calls_refused(void) {
+    static const long calls[] = {SYS_madvise, SYS_mremap, SYS_mincore, SYS_membarrier, SYS_getrandom, SYS_tgkill};
+    static volatile int unused;
+    for (size_t i = 0; i < COUNT(calls); i++) filter_call(calls[i], SECCOMP_RET_ERRNO | EPERM);
+    failures_over = &unused;
+    model.may_fail = 0;
+    workload();
+}
+
+MAIN(CASE(each_mmap), CASE(each_mremap), CASE(each_munmap), CASE(each_madvise), CASE(optional_calls_refused))

@@ -1,6 +1,8 @@
 /* When freed memory returns to the kernel. The test sets DFWMALLOC_PURGE_DELAY_MS and DFWMALLOC_BACKGROUND. */
 #include "check.h"
 
+#include <sys/prctl.h>
+
 #define HEAP (32 * MIB)
 static long long baseline;
 
@@ -117,6 +119,26 @@ static void growth_keeps_its_huge_pages(void) {
     COMPARE(wants_huge_pages(blocks[120]), ==, 0);
 }
 
+static void *give_back_after(void *main_thread) {
+    join((pthread_t)main_thread);
+    /* Long enough for the background thread to see that no thread has allocated. */
+    usleep(50000);
+    start();
+    wait_until_given_back(stay_idle);
+    return NULL;
+}
+
+/* It happens in a child, because a process that has only our thread left would not even take the alarm. */
+static void process_ends_with_its_last_thread(void) {
+    pid_t child = fork();
+    if (child == 0) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        start_thread(give_back_after, (void *)pthread_self());
+        pthread_exit(NULL);
+    }
+    expect_success(child);
+}
+
 MAIN(CASE(quiet_program_gives_back), CASE(gives_back_for_a_sleeping_thread), CASE(memory_stays_until_trim),
      CASE(idle_program_gives_back), CASE(idle_child_gives_back), CASE(background_thread_takes_no_signal),
-     CASE(growth_keeps_its_huge_pages))
+     CASE(growth_keeps_its_huge_pages), CASE(process_ends_with_its_last_thread))

@@ -1,7 +1,6 @@
 /* Code of the program that runs in the middle of a call to the allocator. A deadlock ends in the alarm. */
-#include "check.h"
+#include "filter.h"
 
-#include <sys/syscall.h>
 #include <sys/time.h>
 
 static volatile sig_atomic_t forks, in_child;
@@ -22,6 +21,32 @@ static void fork_in_a_signal_handler(void) {
     while (forks < 15 && !in_child) free(opaque(malloc(5000))), free(opaque(malloc(100000)));
     signal(SIGPROF, SIG_IGN);
     for (int i = 0; i < 100; i++) free(filled(5000, 1));
+}
+
+static void *to_clean_up[COUNT(SIZES)];
+
+static void clean_up(void) {
+    for (size_t i = 0; i < COUNT(SIZES); i++) free(to_clean_up[i]), free(stamped(SIZES[i] + 3000, 1));
+}
+
+static void exit_now(int signal, siginfo_t *info, void *context) {
+    static volatile sig_atomic_t exiting;
+    (void)signal, (void)info;
+    if (!exiting++) exit(0);
+    ((ucontext_t *)context)->uc_mcontext.gregs[REG_RAX] = -EINVAL;
+}
+
+/* POSIX forbids it, yet many programs do it on SIGINT, and glibc takes no lock while there is one thread. The
+ * filter raises the signal in the middle of a call. */
+static void exit_in_a_signal_handler(void) {
+    void *freed = filled(100000, 1);
+    for (size_t i = 0; i < COUNT(SIZES); i++) to_clean_up[i] = stamped(SIZES[i], 1);
+    free(freed);
+    atexit(clean_up);
+    sigaction(SIGSYS, &(struct sigaction){.sa_sigaction = exit_now, .sa_flags = SA_SIGINFO | SA_NODEFER}, NULL);
+    filter_call(SYS_madvise, SECCOMP_RET_TRAP);
+    malloc_trim(0);
+    FAIL("no signal came");
 }
 
 static void report_crash(int signal) {
@@ -61,4 +86,5 @@ static void replaced_clock_may_allocate(void) {
     }
 }
 
-MAIN(CASE(fork_in_a_signal_handler), CASE(abort_handler_may_allocate), CASE(replaced_clock_may_allocate))
+MAIN(CASE(fork_in_a_signal_handler), CASE(exit_in_a_signal_handler), CASE(abort_handler_may_allocate),
+     CASE(replaced_clock_may_allocate))

@@ -171,6 +171,36 @@ static void child_inherits_a_busy_cache(void) {
     }
 }
 
+static pthread_barrier_t step;
+
+static void *allocate_first_in_a_vfork_child(void *freed) {
+    pid_t child = vfork();
+    if (child == 0) free(filled(100, 1)), _exit(0);
+    expect_success(child);
+    for (int i = 0; i < 2; i++) pthread_barrier_wait(&step);
+    free(*(void **)freed = filled(100, 1));
+    for (int i = 0; i < 2; i++) pthread_barrier_wait(&step);
+    return NULL;
+}
+
+static void *allocate_beside_it(void *freed) {
+    pthread_barrier_wait(&step);
+    filled(3000, 1);
+    for (int i = 0; i < 2; i++) pthread_barrier_wait(&step);
+    CHECK(filled(100, 1) != *(void **)freed);
+    pthread_barrier_wait(&step);
+    return NULL;
+}
+
+/* The child's end must not pass for its thread's, or another thread would be given the same cache. */
+static void first_call_in_a_vfork_child(void) {
+    void *freed;
+    pthread_barrier_init(&step, NULL, 2);
+    pthread_t first = start_thread(allocate_first_in_a_vfork_child, &freed);
+    in_thread(allocate_beside_it, &freed);
+    join(first);
+}
+
 static void wait_for_a_dump(void) {
     char line[64];
     snprintf(line, sizeof line, "%d %p", getpid(), filled(777, 1));
@@ -243,4 +273,5 @@ static void allocator_starts_no_thread(void) {
 MAIN(CASE(ten_thousand_threads_at_once), CASE(threads_in_sequence_keep_rss_flat),
      CASE(first_call_in_the_last_destructor), CASE(fork_while_threads_allocate),
      CASE(forked_child_waits_for_a_dump), CASE(fork_while_threads_use_stdio), CASE(exit_while_threads_allocate),
-     CASE(child_inherits_a_busy_cache), CASE(main_thread_ends_first), CASE(allocator_starts_no_thread))
+     CASE(child_inherits_a_busy_cache), CASE(main_thread_ends_first), CASE(allocator_starts_no_thread),
+     CASE(first_call_in_a_vfork_child))

@@ -8,6 +8,12 @@ cases!("address_space.c" on ALL: ranges_taken_later);
 cases!("address_space.c" on LEAN: ranges_taken_after_release, fragments_need_few_mappings);
 cases!("failing_calls.c" on MAIN: each_mmap, each_mremap, each_munmap, each_madvise);
 
+/// The crypto library cannot do without `getrandom`.
+#[test]
+fn optional_calls_refused() {
+    passes(&["glibc", "default", "fragtool"], &build("failing_calls.c", &[]), &["optional_calls_refused"]);
+}
+
 fn passes_in_96_mib(variants: &[&str], name: &str) {
     for variant in chosen(variants) {
         stdout_of(&mut limited_case(variant, "-v 98304", &build("address_space.c", &[]), &[name]));

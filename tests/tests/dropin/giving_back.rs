@@ -40,6 +40,11 @@ fn long_delay_is_kept() {
 }
 
 #[test]
+fn background_thread_keeps_no_process_alive() {
+    passes_with(&ours(MAIN), "process_ends_with_its_last_thread", &[(DELAY, "10"), (BACKGROUND, "1")]);
+}
+
+#[test]
 fn background_thread_gives_back_for_an_idle_program() {
     for name in ["idle_program_gives_back", "idle_child_gives_back", "background_thread_takes_no_signal"] {
         passes_with(&ours(MAIN), name, &[(DELAY, "10"), (BACKGROUND, "1")]);

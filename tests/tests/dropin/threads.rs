@@ -15,7 +15,13 @@ cases!("threads.c" on ALL:
     allocator_starts_no_thread,
 );
 
-cases!("reentry.c" on ALL: fork_in_a_signal_handler, abort_handler_may_allocate);
+cases!("reentry.c" on ALL: fork_in_a_signal_handler, exit_in_a_signal_handler, abort_handler_may_allocate);
+
+/// The crypto library has no stacks, so the case would show nothing there.
+#[test]
+fn first_call_in_a_vfork_child() {
+    passes(&["glibc", "default", "fragtool"], &build("threads.c", &[]), &["first_call_in_a_vfork_child"]);
+}
 
 #[test]
 fn replaced_clock_may_allocate() {
