@@ -1,0 +1,97 @@
+/* Sites across threads, fork and dlclose. Each asks for a size of its own, by which the test finds it. */
+#include <ucontext.h>
+
+#include "../dropin/check.h"
+
+#define APART __attribute__((noipa))
+#define THREADS 8
+#define KEPT_BY_EACH 100
+
+static void *volatile kept;
+static volatile int stopping;
+
+APART static void keep_in_thread(void) { kept = malloc(1001); }
+APART static void discard(void) { free(opaque(malloc(1002))); }
+APART static void keep_in_parent(void) { kept = malloc(1003); }
+APART static void keep_in_child(void) { kept = malloc(1004); }
+APART static void keep_in_coroutine(void) { kept = malloc(1005); }
+
+static void *worker(void *unused) {
+    for (int i = 0; i < KEPT_BY_EACH; i++) {
+        discard();
+        keep_in_thread();
+    }
+    return unused;
+}
+
+static void threads(void) {
+    pthread_t started[THREADS];
+    for (int i = 0; i < THREADS; i++) started[i] = start_thread(worker, NULL);
+    for (int i = 0; i < THREADS; i++) join(started[i]);
+    pause_at("ready");
+}
+
+static void *load_and_unload(void *unused) {
+    while (!stopping) {
+        discard();
+        void *plugin = dlopen(arguments[2], RTLD_NOW), *block;
+        CHECK(plugin);
+        (*(void (**)(size_t, void **))dlsym(plugin, "entry"))(1002, &block);
+        free(block);
+        dlclose(plugin);
+    }
+    return unused;
+}
+
+/* Forks while another thread takes stacks and holds the loader's locks. The last child says its id and waits. */
+static void forks(void) {
+    keep_in_parent();
+    pthread_t busy = start_thread(load_and_unload, NULL);
+    for (int left = 50; left >= 0; left--) {
+        if (left == 0) stopping = 1;
+        pid_t child = fork();
+        if (child == 0) {
+            char line[32];
+            alarm(HANG_SECONDS);
+            keep_in_child();
+            snprintf(line, sizeof line, "%d", getpid());
+            if (left == 0) pause_at(line);
+            _exit(0);
+        }
+        expect_success(child);
+    }
+    join(busy);
+}
+
+static void plugins(void) {
+    void *first_entry = NULL, *block;
+    for (int i = 0; i < 2; i++) {
+        void *plugin = dlopen(arguments[2 + i], RTLD_NOW);
+        CHECK(plugin);
+        void (*entry)(size_t, void **) = *(void (**)(size_t, void **))dlsym(plugin, "entry");
+        entry(1001 + i, &block);
+        CHECK(dlclose(plugin) == 0);
+        if (i == 0) first_entry = entry;
+        else pause_at(first_entry == entry ? "same address" : "another address");
+    }
+}
+
+static void coroutine(void) {
+    ucontext_t caller, context;
+    CHECK(getcontext(&context) == 0);
+    context.uc_stack = (stack_t){.ss_sp = malloc(32 * KIB), .ss_size = 32 * KIB};
+    context.uc_link = &caller;
+    makecontext(&context, keep_in_coroutine, 0);
+    CHECK(swapcontext(&caller, &context) == 0);
+    pause_at("ready");
+}
+
+/* One block from before the test's pause, and one from after it. */
+static void ages(void) {
+    keep_in_parent();
+    pause_at("waiting");
+    keep_in_child();
+    pause_at("ready");
+}
+
+MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(ages))

@@ -1,0 +1,72 @@
+//! Threads, `fork`, `dlclose`, coroutines and the passing of time.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use dfwmalloc_tests::{Target, compile};
+
+use crate::profile::{Profile, optimised, ready, sampled, tool};
+
+fn case(name: &str) -> Command {
+    let mut command = sampled(optimised("lifetime.c", &["-ldl"]));
+    command.arg(name);
+    command
+}
+
+fn plugins() -> [PathBuf; 2] {
+    [["-DNAME=first", "-DFRAME=200"], ["-DNAME=later", "-DFRAME=400"]].map(|[name, frame]| {
+        compile("tests/programs/sites/plugin.c", &["-O2", "-shared", "-fPIC", name, frame])
+    })
+}
+
+#[test]
+fn threads_share_a_site_and_a_reused_slot_forgets_its_last() {
+    let profile = Profile::of(&ready(&mut case("threads")));
+    assert_eq!((profile.samples(1001).len(), profile.samples(1002).len()), (800, 0));
+    profile.expect(1001, &["keep_in_thread", "worker"]);
+}
+
+#[test]
+fn a_child_keeps_its_parents_samples_and_adds_its_own() {
+    let mut target = Target::start(case("forks").arg(&plugins()[0]));
+    let (child, parent) = (Profile::printed_by(tool().arg(target.read_line())), Profile::of(&target));
+    child.expect(1003, &["keep_in_parent", "forks"]);
+    child.expect(1004, &["keep_in_child", "forks"]);
+    assert_eq!((parent.samples(1003).len(), parent.samples(1004).len()), (1, 0));
+    target.send("");
+    assert!(target.finish().success());
+}
+
+#[test]
+fn libraries_that_had_the_same_address_keep_their_own_names() {
+    let mut target = Target::start(case("plugins").args(plugins()));
+    target.expect("same address");
+    let profile = Profile::of(&target);
+    profile.expect(1001, &["first", "plugins", "main"]);
+    profile.expect(1002, &["later", "plugins", "main"]);
+}
+
+#[test]
+fn a_coroutine_has_its_own_stack() {
+    let profile = Profile::of(&ready(&mut case("coroutine")));
+    profile.expect(1005, &["keep_in_coroutine"]);
+    assert!(!profile.functions(1005).contains(&"main"));
+}
+
+#[test]
+fn ages_count_from_the_allocation() {
+    const WAIT_MS: u64 = 300;
+    // The coarse clock lags by up to a timer tick, and by more when the processor is taken away.
+    const SLACK_MS: u64 = 150;
+    let start = Instant::now();
+    let mut target = Target::start(&mut case("ages"));
+    target.expect("waiting");
+    std::thread::sleep(Duration::from_millis(WAIT_MS));
+    target.send("");
+    target.expect("ready");
+    let profile = Profile::of(&target);
+    let [old, young] = [1003, 1004].map(|size| profile.samples(size)[0].age_ms);
+    assert!(old + SLACK_MS >= young + WAIT_MS, "{old} {young}");
+    assert!(old <= start.elapsed().as_millis() as u64 + SLACK_MS, "{old}");
+}

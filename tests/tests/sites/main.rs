@@ -1,0 +1,8 @@
+//! Call sites: their ranking, their stacks and names, and every way of getting them into a dump.
+
+mod capture;
+mod lifetime;
+mod names;
+mod profile;
+mod ranking;
+mod stacks;
