@@ -88,6 +88,7 @@ impl Readable {
 }
 
 #[cold]
+#[inline(never)]
 fn page_if_readable(address: usize) -> Option<Range<usize>> {
     let page = address & !(PAGE_SIZE - 1);
     can_read(page).then(|| page..page + PAGE_SIZE)

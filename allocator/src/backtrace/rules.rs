@@ -1,5 +1,6 @@
 //! How to get from a return address to the next, and a cache of that which all threads share.
 
+use core::num::NonZeroUsize;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
@@ -10,9 +11,9 @@ use super::{eh_frame, loader};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Cfa {
-    Unknown,
     FromSp,
     FromBp,
+    Unknown,
     StoredAtBp,
     /// The kernel has saved all registers at the stack pointer.
     Signal,
@@ -22,9 +23,9 @@ pub enum Cfa {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum SavedBp {
-    Lost,
     Unchanged,
     AtCfa,
+    Lost,
     AtBp,
 }
 
@@ -40,6 +41,12 @@ pub struct Rule {
 
 impl Rule {
     pub const END: Self = Self { cfa_offset: 0, bp_offset: 0, cfa: Cfa::Unknown, saved_bp: SavedBp::Lost };
+
+    /// Whether both parts are of their first two kinds, as in nearly every function.
+    #[inline(always)]
+    pub fn is_plain(self) -> bool {
+        (self.cfa as u8 | self.saved_bp as u8) < 2
+    }
 }
 
 const CACHE_BITS: u32 = 13;
@@ -67,27 +74,31 @@ fn check(address: usize, rule: usize, module: usize) -> usize {
     address ^ (rule.wrapping_mul(MIXER) ^ module).wrapping_mul(MIXER)
 }
 
-/// The rule at an instruction, and its module. `known` is a module that is certain to be loaded.
+/// The rule at an instruction, and its module. `known` remembers a module that is certain to be loaded.
 #[inline(always)]
-pub fn find(address: usize, known: Option<&Module>) -> Option<(Rule, &'static Module)> {
+pub fn find(address: usize, known: &mut Option<&'static Module>) -> Option<(Rule, &'static Module)> {
     let entry = entry_for(address);
-    let (rule, module) = (entry.rule.load(Acquire), entry.module.load(Acquire));
-    if module != 0 && entry.check.load(Acquire) == check(address, rule, module) {
-        // SAFETY: `work_out` stored both. It stores the rule first, and all zeros is a rule too.
-        let (rule, module) =
-            unsafe { (core::mem::transmute::<usize, Rule>(rule), &*(module as *const Module)) };
+    let (mut rule, mut module) = (entry.rule.load(Acquire), entry.module.load(Acquire));
+    let is_cached = module != 0 && entry.check.load(Acquire) == check(address, rule, module) && {
+        // SAFETY: `work_out` stored it.
+        let module = unsafe { &*(module as *const Module) };
         // After `dlclose`, another library may have taken the address.
-        let is_known = known.is_some_and(|known| core::ptr::eq(known, module));
-        if is_known || module.is_permanent || module.is_loaded_at(address) {
-            return Some((rule, module));
+        module.is_permanent || known.is_some_and(|known| core::ptr::eq(known, module)) || {
+            *known = Some(module).filter(|module| module.is_loaded_at(address));
+            known.is_some()
         }
+    };
+    if !is_cached {
+        (rule, module) = work_out(address).map(|(rule, module)| (rule, module.get()))?;
     }
-    work_out(address)
+    // SAFETY: both come from `work_out`. It stores the rule first, and all zeros is a rule too.
+    Some(unsafe { (core::mem::transmute::<usize, Rule>(rule), &*(module as *const Module)) })
 }
 
+/// Fills in the entry, and returns its rule and module.
 #[cold]
 #[inline(never)]
-fn work_out(address: usize) -> Option<(Rule, &'static Module)> {
+fn work_out(address: usize) -> Option<(usize, NonZeroUsize)> {
     let object = loader::find(address)?;
     let module = modules::record(&object)?;
     let rule = eh_frame::rule_at(&object, address).unwrap_or(Rule::END);
@@ -98,5 +109,5 @@ fn work_out(address: usize) -> Option<(Rule, &'static Module)> {
     entry.rule.store(words.0, Release);
     entry.module.store(words.1, Release);
     entry.check.store(check(address, words.0, words.1), Release);
-    Some((rule, module))
+    Some((words.0, NonZeroUsize::new(words.1)?))
 }

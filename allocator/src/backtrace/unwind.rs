@@ -9,6 +9,7 @@ use crate::os::ADDRESS_BITS;
 /// The most frames of our own that can lie before the program's.
 const MAX_OWN_FRAMES: usize = 32;
 
+#[derive(Clone, Copy)]
 struct Registers {
     /// One byte past the start of the instruction that is running, or further: as a return address is.
     ip: usize,
@@ -26,58 +27,73 @@ pub fn capture(frames: &mut [usize]) -> usize {
         core::arch::asm!("mov {bp}, rbp", "mov {sp}, rsp", "lea {ip}, [rip]", bp = out(reg) bp, sp = out(reg) sp,
             ip = out(reg) ip, options(nomem, nostack, preserves_flags));
     }
-    let (mut at, mut stack) = (Registers { ip, sp, bp }, Readable::around(sp));
-    let (mut length, mut known) = (0, None);
-    for depth in 0..frames.len() + MAX_OWN_FRAMES {
-        let Some(frame) = frames.get_mut(length) else { break };
-        let Some((rule, module)) = rules::find(at.ip - 1, known) else {
-            *frame = at.ip;
-            return length + 1;
-        };
-        if length > 0 || (depth > 0 && !module.is_allocator) {
-            *frame = at.ip + module.tag;
-            length += 1;
-        }
-        if !module.is_permanent {
-            known = Some(module);
-        }
-        match at.caller(rule, &mut stack) {
-            Some(caller) if (1..1 << ADDRESS_BITS).contains(&caller.ip) => at = caller,
-            _ => break,
-        }
+    let (mut at, mut stack, mut known) = (Registers { ip, sp, bp }, Readable::around(sp), None);
+    for depth in 0..MAX_OWN_FRAMES {
+        let found = rules::find(at.ip - 1, &mut known);
+        let Some((rule, _)) = found.filter(|(_, module)| depth == 0 || module.is_allocator) else { break };
+        let Some(caller) = at.caller(rule, &mut stack) else { return 0 };
+        at = caller;
     }
-    length
+    for (index, frame) in frames.iter_mut().enumerate() {
+        *frame = at.ip;
+        let Some((rule, module)) = rules::find(at.ip - 1, &mut known) else { return index + 1 };
+        *frame += module.tag;
+        let Some(caller) = at.caller(rule, &mut stack) else { return index + 1 };
+        at = caller;
+    }
+    frames.len()
+}
+
+fn plus(base: usize, offset: i32) -> usize {
+    base.wrapping_add_signed(offset as isize)
 }
 
 impl Registers {
     #[inline(always)]
-    fn caller(&self, rule: Rule, stack: &mut Readable) -> Option<Self> {
-        let plus = |base: usize, offset: i32| base.wrapping_add_signed(offset as isize);
-        let sp = if rule.cfa == Cfa::FromSp {
-            plus(self.sp, rule.cfa_offset)
+    fn caller(self, rule: Rule, stack: &mut Readable) -> Option<Self> {
+        let caller = if rule.is_plain() {
+            let base = if rule.cfa == Cfa::FromBp { self.bp } else { self.sp };
+            let sp = plus(base, rule.cfa_offset);
+            let is_saved = rule.saved_bp == SavedBp::AtCfa;
+            let bp = if is_saved { stack.word(plus(sp, rule.bp_offset.into()))? } else { self.bp };
+            self.returning_to(sp, bp, stack)
         } else {
-            match rule.cfa {
-                Cfa::FromBp => plus(self.bp, rule.cfa_offset),
-                Cfa::StoredAtBp => stack.word(plus(self.bp, rule.cfa_offset))?,
-                Cfa::Signal => return self.interrupted(stack),
-                _ => return None,
-            }
+            Self::unusual_caller(self.sp, self.bp, rule, stack)
         };
+        caller.filter(|caller| (1..1 << ADDRESS_BITS).contains(&caller.ip))
+    }
+
+    /// It takes the registers one by one, so that the usual case keeps them out of memory.
+    #[cold]
+    #[inline(never)]
+    fn unusual_caller(sp: usize, bp: usize, rule: Rule, stack: &mut Readable) -> Option<Self> {
+        let at = Self { ip: 0, sp, bp };
+        let sp = match rule.cfa {
+            Cfa::FromSp => plus(sp, rule.cfa_offset),
+            Cfa::FromBp => plus(bp, rule.cfa_offset),
+            Cfa::StoredAtBp => stack.word(plus(bp, rule.cfa_offset))?,
+            Cfa::Signal => return at.interrupted(stack),
+            Cfa::Unknown => return None,
+        };
+        let bp = match rule.saved_bp {
+            SavedBp::AtCfa => stack.word(plus(sp, rule.bp_offset.into()))?,
+            SavedBp::Unchanged => bp,
+            SavedBp::AtBp => stack.word(plus(bp, rule.bp_offset.into()))?,
+            SavedBp::Lost => 0,
+        };
+        at.returning_to(sp, bp, stack)
+    }
+
+    #[inline(always)]
+    fn returning_to(self, sp: usize, bp: usize, stack: &mut Readable) -> Option<Self> {
         if sp <= self.sp {
             return None;
         }
-        let bp = match rule.saved_bp {
-            SavedBp::AtCfa => stack.word(plus(sp, rule.bp_offset.into()))?,
-            SavedBp::Unchanged => self.bp,
-            SavedBp::AtBp => stack.word(plus(self.bp, rule.bp_offset.into()))?,
-            SavedBp::Lost => 0,
-        };
         Some(Self { ip: stack.word(sp.wrapping_sub(8))?, sp, bp })
     }
 
     /// The registers of the code that a signal interrupted.
-    #[inline(always)]
-    fn interrupted(&self, stack: &mut Readable) -> Option<Self> {
+    fn interrupted(self, stack: &mut Readable) -> Option<Self> {
         let saved = self.sp.wrapping_add(offset_of!(libc::ucontext_t, uc_mcontext.gregs));
         let mut register = |index: i32| stack.word(saved.wrapping_add(index as usize * 8));
         let ip = register(libc::REG_RIP)?.wrapping_add(1);

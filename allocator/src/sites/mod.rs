@@ -75,11 +75,8 @@ pub fn is_counting(cache: &Cache) -> bool {
 /// Serves an allocation that the fast path has refused, if sampling is on.
 #[inline(always)]
 pub fn allocate(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> Option<*mut u8> {
-    if !is_on() {
-        return None;
-    }
     let Some((entry, class)) = pop(size, align, arena.is_none()) else {
-        return Some(allocate_slowly(size, align, zeroed, arena));
+        return is_on().then(|| allocate_slowly(size, align, zeroed, arena));
     };
     let pointer = if zeroed { heap::zero_slot(entry, size) } else { address_in(entry) as *mut u8 };
     Some(if SAMPLING.choice().has(pointer as u64) { record(size, pointer, class.size()) } else { pointer })
