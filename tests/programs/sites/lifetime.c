@@ -86,6 +86,13 @@ static void coroutine(void) {
     pause_at("ready");
 }
 
+static void private_arena(void) {
+    void *(*create)(void) = dlsym(RTLD_DEFAULT, "dfwmalloc_new");
+    void *(*allocate)(void *, size_t) = dlsym(RTLD_DEFAULT, "dfwmalloc_malloc");
+    kept = allocate(create(), 1006);
+    pause_at("ready");
+}
+
 /* One block from before the test's pause, and one from after it. */
 static void ages(void) {
     keep_in_parent();
@@ -94,4 +101,4 @@ static void ages(void) {
     pause_at("ready");
 }
 
-MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(ages))
+MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(private_arena), CASE(ages))

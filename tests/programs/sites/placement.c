@@ -1,10 +1,11 @@
-/* The same random calls of every kind in each run. */
+/* The same random calls of every kind in each run. Prints ADDRESS:SIZE for the blocks that are left. */
 #include "../dropin/check.h"
 
 #define BLOCKS 20000
 #define STEPS 400000
 
 static void *blocks[BLOCKS];
+static size_t sizes[BLOCKS];
 
 static void churn(void) {
     uint64_t random = 7;
@@ -22,9 +23,14 @@ static void churn(void) {
         default: *block = NULL;
         }
         if (*block) memset(*block, 1, size);
+        sizes[block - blocks] = size;
     }
     malloc_trim(0);
-    pause_at("ready");
+    static char line[BLOCKS * 32];
+    char *end = line;
+    for (size_t i = 0; i < BLOCKS; i++)
+        if (blocks[i]) end += sprintf(end, "%zu:%zu ", (size_t)blocks[i], sizes[i]);
+    pause_at(line);
 }
 
 MAIN(CASE(churn))

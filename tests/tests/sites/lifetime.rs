@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use dfwmalloc_tests::{Target, compile};
+use dfwmalloc_tests::{Target, compile, stdout_of};
 
 use crate::profile::{Profile, optimised, ready, sampled, tool};
 
@@ -52,6 +52,25 @@ fn a_coroutine_has_its_own_stack() {
     let profile = Profile::of(&ready(&mut case("coroutine")));
     profile.expect(1005, &["keep_in_coroutine"]);
     assert!(!profile.functions(1005).contains(&"main"));
+}
+
+#[test]
+fn a_private_arena_is_sampled() {
+    Profile::of(&ready(&mut case("private_arena"))).expect(1006, &["private_arena"]);
+}
+
+#[test]
+fn awkward_moments_are_safe_with_every_allocation_sampled() {
+    let run = |source: &str, flags: &[&str], arguments: &[&str]| {
+        let program = compile(&format!("tests/programs/dropin/{source}"), &[flags, &["-ldl"]].concat());
+        stdout_of(sampled(program).args(arguments));
+    };
+    run("threads.c", &[], &["fork_while_threads_allocate"]);
+    run("threads.c", &[], &["exit_while_threads_allocate"]);
+    run("threads.c", &[], &["main_thread_ends_first"]);
+    run("reentry.c", &[], &["fork_in_a_signal_handler"]);
+    run("reentry.c", &["-DREPLACE_CLOCK", "-rdynamic"], &["replaced_clock_may_allocate"]);
+    run("model.c", &[], &["alone", "1", "4"]);
 }
 
 #[test]

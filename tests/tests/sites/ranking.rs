@@ -1,9 +1,11 @@
 //! The right site comes first, its figure is true, and taking the sample changes nothing.
 
+use std::collections::HashMap;
+
 use dfwmalloc_tests::Target;
 use serde_json::Value;
 
-use crate::profile::{Profile, armed, optimised, ready};
+use crate::profile::{Profile, armed, optimised, ready, sampled};
 
 /// The profile at the default rate, and the resident bytes.
 fn run(case: &str, sites: &str) -> (Profile, f64) {
@@ -51,7 +53,9 @@ fn sampling_changes_no_slot_and_no_resident_page() {
         // Timed purges would make any two runs differ.
         command.env("DFWMALLOC_PURGE_DELAY_MS", "-1").env("DFWMALLOC_HUGE_PAGES", "0");
         command.arg("churn").env("DFWMALLOC_SITES", sites).env("DFWMALLOC_SITES_RATE", rate);
-        let profile = Profile::of(&ready(&mut command));
+        let mut target = Target::start(&mut command);
+        target.read_line();
+        let profile = Profile::of(&target);
         assert_eq!(profile.dump.metadata().samples.is_empty(), sites == "0");
         let rows = profile.dump.rows().iter().cloned();
         rows.map(|row| (row.heap, row.size, row.slot_size, row.used_mask, row.resident_mask))
@@ -61,6 +65,18 @@ fn sampling_changes_no_slot_and_no_resident_page() {
     assert!(unsampled.len() > 50);
     for rate in ["1", "16"] {
         assert!(heap("1", rate) == unsampled, "one page in {rate}");
+    }
+}
+
+#[test]
+fn every_block_has_its_requested_size_whichever_call_made_it() {
+    let mut target = Target::start(sampled(optimised("placement.c", &[])).arg("churn"));
+    let (line, profile) = (target.read_line(), Profile::of(&target));
+    let requested: HashMap<_, _> =
+        profile.dump.metadata().samples.iter().map(|sample| (sample.address, sample.requested)).collect();
+    assert!(requested.len() > 1000);
+    for (address, size) in line.split(' ').map(|block| block.split_once(':').unwrap()) {
+        assert_eq!(requested.get(&address.parse().unwrap()), Some(&size.parse().unwrap()), "at {address}");
     }
 }
 
