@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
+use std::{env, fs, thread};
 
 #[path = "src/library/variants.rs"]
 mod variants;
@@ -20,16 +20,19 @@ fn main() {
     let mut entries = String::new();
     if wanted {
         println!("cargo::rerun-if-changed=../allocator\ncargo::rerun-if-changed=../protocol");
-        for variant in variants::VARIANTS {
-            entries += &format!("({variant:?}, include_bytes!({:?})),", build(variant, &out));
-        }
+        // A library is one unit of code, so its build keeps only one core busy.
+        let builds = variants::VARIANTS.map(|variant| {
+            let out = out.clone();
+            thread::spawn(move || format!("({variant:?}, include_bytes!({:?})),", build(variant, &out)))
+        });
+        entries.extend(builds.map(|build| build.join().expect("each library builds")));
     }
     fs::write(out.join("embedded.rs"), format!("&[{entries}]")).expect("OUT_DIR is writable");
 }
 
 /// The same command as in `allocator/rules.mk`.
 fn build(variant: &str, out: &Path) -> PathBuf {
-    let (name, target) = (variants::file_name(variant), out.join("target"));
+    let (name, target) = (variants::file_name(variant), out.join(variant));
     let feature = if variant == "default" { "" } else { variant };
     let status = Command::new(env::var_os("CARGO").expect("cargo sets CARGO"))
         .args(["rustc", "-p", "dfwmalloc-shared", "--profile", "library", "--target-dir"])
@@ -42,7 +45,5 @@ fn build(variant: &str, out: &Path) -> PathBuf {
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
         .status();
     assert!(status.is_ok_and(|status| status.success()), "cannot build {name}");
-    fs::copy(target.join("library/libdfwmalloc_shared.so"), out.join(&name))
-        .expect("cargo built the library");
-    out.join(name)
+    target.join("library/libdfwmalloc_shared.so")
 }
