@@ -62,6 +62,12 @@ impl Process {
         entries.filter_map(|entry| Thread::read(entry.path())).filter(|it| !matches!(it.state(), 'Z' | 'X'))
     }
 
+    pub fn children(&self) -> impl Iterator<Item = Self> + use<> {
+        let lists = self.threads().filter_map(|thread| read_text(&thread.folder.join("children")).ok());
+        let pids: Vec<u32> = lists.collect::<String>().split_whitespace().flat_map(str::parse).collect();
+        pids.into_iter().flat_map(Self::open)
+    }
+
     /// A thread through which to see the process. The main thread shows nothing once it has ended.
     pub fn live_thread(&self) -> Result<Thread> {
         match self.threads().next() {
@@ -102,19 +108,19 @@ impl Process {
         Some(now.saturating_sub(Duration::from_millis(started * TICK_MS)))
     }
 
-    /// Sends a signal, with a value as `sigqueue` does or without one as `kill` does.
+    /// Sends a signal, with a value as a timer does or without one as `kill` does.
+    ///
+    /// `exec` resets the handler, and keeps every pending signal but a timer's. Any other would then kill.
     pub fn signal(&self, signal: i32, value: Option<u64>) -> nix::Result<()> {
-        /// The kernel's `siginfo` for `SI_QUEUE`. The `libc` crate cannot set these fields.
+        /// The kernel's `siginfo` for `SI_TIMER`. The `libc` crate cannot set these fields.
         #[repr(C)]
-        struct Queued {
-            head: [i32; 4],
-            sender: [u32; 2],
+        struct Info {
+            head: [i32; 6],
             value: u64,
             unused: [u64; 12],
         }
-        let head = [signal, 0, libc::SI_QUEUE, 0];
-        let sender = [std::process::id(), nix::unistd::getuid().as_raw()];
-        let info = value.map(|value| Queued { head, sender, value, unused: [0; 12] });
+        let head = [signal, 0, libc::SI_TIMER, 0, 0, 0];
+        let info = value.map(|value| Info { head, value, unused: [0; 12] });
         let info = info.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
         // SAFETY: `info` is null or points to the 128 bytes of a `siginfo`.
         let sent =

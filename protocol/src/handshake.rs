@@ -1,7 +1,8 @@
 //! How a tool asks a running process for something.
 //!
 //! 1. An armed process maps a [`Beacon`], which tells that it understands the signal.
-//! 2. The tool makes a named pipe at [`Call::pipe_path`] and sends the signal with [`Call::encode`].
+//! 2. The tool makes a named pipe at [`Call::pipe_path`] and sends the signal with [`Call::encode`],
+//!    under the code `SI_TIMER` or `SI_QUEUE`.
 //! 3. The handler opens the pipe, removes its name and writes the answer, which ends with an `# end:` line.
 
 use core::ffi::CStr;

@@ -96,9 +96,10 @@ fn set_mask(how: c_int, mask: u64) -> u64 {
 
 /// Allocates nothing, waits for no lock, and makes no call that changes `errno`.
 extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    // SAFETY: the kernel passes a whole `siginfo`. A program that calls us from its own handler may pass none.
-    let value =
-        unsafe { info.as_ref().filter(|info| info.si_code == libc::SI_QUEUE).map(|info| info.si_value()) };
+    let has_value = |info: &&libc::siginfo_t| matches!(info.si_code, libc::SI_QUEUE | libc::SI_TIMER);
+    // SAFETY: the kernel passes a whole `siginfo`, whose value has the same place under both codes. A program
+    // that calls us from its own handler may pass none.
+    let value = unsafe { info.as_ref().filter(has_value).map(|info| info.si_value()) };
     match (value.and_then(|value| Call::decode(value.sival_ptr as u64)), Workspace::try_take()) {
         (Some(call), Some(workspace)) => answer(call, workspace, "signal"),
         (Some(call), None) => {

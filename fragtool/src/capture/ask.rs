@@ -8,7 +8,7 @@ use dfwmalloc_protocol::handshake::{Beacon, Request};
 use nix::errno::Errno;
 
 use super::pipe::Pipe;
-use super::{beacon, readiness};
+use super::readiness;
 use crate::process::Process;
 use crate::signals::{ENDING, Held};
 
@@ -47,13 +47,13 @@ fn send(process: &Process, beacon: Beacon, request: Request, deadline: Instant) 
     let thread = process.live_thread()?;
     let effective_user =
         thread.number("Uid", 1).with_context(|| format!("/proc gives no user for {process}"))?;
-    // `exec` ends the handler, so look once more.
-    let is_armed = beacon::among(&process.mappings()?) == Some(beacon);
-    ensure!(is_armed, "{process} has just started another program. Try again");
 
     // Dropped after the pipe's entry, so that Ctrl-C leaves no pipe behind.
     let _held = Held::new(&ENDING.into_iter().collect())?;
     let (pipe, entry) = Pipe::create(&thread.folder.join("root"), effective_user.try_into()?, request)?;
+    // `exec` ends the handler, so this look is the last thing before the signal.
+    let is_armed = process.read("maps")?.contains(&*beacon.name().as_c_str().to_string_lossy());
+    ensure!(is_armed, "{process} has just started another program. Try again");
     match process.signal(beacon.signal.into(), Some(entry.call.encode())) {
         Ok(()) => {}
         Err(Errno::ESRCH) => return Err(process.exited()),
