@@ -1,4 +1,4 @@
-/* Fragments its heap as a server might, prints "ready", and waits for a signal. `make demo` draws it.
+/* Fragments its heap as a server might, prints "ready", and waits to be killed. `make demo` draws it.
 
    Three threads show three patterns: a cache that has lost most of its entries, a queue that was drained
    from the front, and an index that is dense and healthy. */
@@ -9,7 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#define COUNT 6000
+#define COUNT 18000
 
 static pthread_barrier_t finished;
 
@@ -50,10 +50,10 @@ int main(void) {
     pthread_t thread;
     pthread_barrier_init(&finished, NULL, 3);
     if (pthread_create(&thread, NULL, cache, entries) || pthread_create(&thread, NULL, queue, messages)) abort();
-    for (int i = 0; i < COUNT; i++) nodes[i] = filled(i % 2000 ? 64 : 100000);
+    for (int i = 0; i < COUNT; i++) nodes[i] = filled(i % 6000 ? 64 : 100000);
     pthread_barrier_wait(&finished);
     puts("ready");
     fflush(stdout);
-    pause();
-    return nodes[0] == NULL;
+    /* The signal that asks for a dump ends a pause. */
+    while (nodes[0]) pause();
 }
