@@ -18,6 +18,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 /// Dumps, explains and trims the heap of a process that runs on DFWMalloc.
@@ -39,7 +40,7 @@ struct Cli {
 
 const EXAMPLES: &str = "\
 Example:
-  DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=libdfwmalloc-fragtool.so prog &
+  DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=$(dfwmalloc-fragtool library) prog &
   dfwmalloc-fragtool $! > dump.txt
   dfwmalloc-svg dump.txt > out.svg";
 
@@ -68,7 +69,7 @@ pub fn command() -> clap::Command {
 
 /// Runs the tool with the arguments of this process.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| clarify(error).exit());
     let outcome = match cli.command {
         None => dump::run(cli.dump),
         Some(Command::Report(args)) => report::run(args),
@@ -83,6 +84,17 @@ pub fn main() -> ExitCode {
         say(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
+}
+
+/// Clap takes a misspelt command for the PID, and then calls the next word a subcommand.
+fn clarify(error: clap::Error) -> clap::Error {
+    if error.kind() == ErrorKind::ArgumentConflict && error.get(ContextKind::InvalidSubcommand).is_some() {
+        let mut command = command();
+        let names: Vec<_> = command.get_subcommands().map(clap::Command::get_name).collect();
+        let message = format!("give one PID, or begin with a command: {}", names.join(", "));
+        return command.error(error.kind(), message);
+    }
+    error
 }
 
 /// Prints a message for the user. A closed stderr is no reason to stop.

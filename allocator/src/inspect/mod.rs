@@ -26,7 +26,7 @@ pub(crate) fn dump_to_log(only: Option<&'static crate::arena::Arena>) -> bool {
         true
     });
     if !written {
-        crate::log::message(format_args!("no dump was written, because another one did not end"));
+        crate::log::message(format_args!("no whole dump: another one did not end, or the heap is damaged"));
     }
     written
 }

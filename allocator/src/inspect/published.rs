@@ -171,6 +171,7 @@ const fn library() -> [u8; 64] {
         };
     }
     let name = match () {
+        _ if cfg!(feature = "debug") => named!("debug"),
         _ if cfg!(feature = "crypto") => named!("crypto"),
         _ if cfg!(feature = "compact") => named!("compact"),
         _ if cfg!(feature = "enterprise") => named!("enterprise"),

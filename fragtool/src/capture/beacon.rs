@@ -9,6 +9,8 @@ use crate::process::{Mapping, Process};
 
 /// In `prog & dfwmalloc-fragtool $!` the tool may be quicker than the program's loader.
 const START_UP: Duration = Duration::from_secs(1);
+/// With `sudo`, a script or `run` in front of the program, `$!` is the id of one of its ancestors.
+const WRAPPER_DEPTH: usize = 4;
 
 /// The beacon of a process that this tool can talk to.
 pub fn require(process: &Process, deadline: Instant) -> Result<Beacon> {
@@ -18,9 +20,7 @@ pub fn require(process: &Process, deadline: Instant) -> Result<Beacon> {
             "the library in {process} speaks version {version} of the protocol, and this tool version {VERSION}. \
              Use the dfwmalloc-fragtool that came with that library"
         ),
-        (None, mappings)
-            if !has_file(&mappings, "libdfwmalloc-") && !super::has_description(process, deadline) =>
-        {
+        (None, mappings) if !has_library(&mappings) && !super::has_description(process, deadline) => {
             Err(why_no_library(process, &mappings))
         }
         (None, _) if has_variable(process) => bail!(
@@ -62,6 +62,11 @@ fn has_variable(process: &Process) -> bool {
     values.any(|(name, value)| name == ARM_VARIABLE && handshake::arms(value.as_bytes()))
 }
 
+/// Whether one of the libraries that can be inspected is loaded under its own name.
+pub fn has_library(mappings: &[Mapping]) -> bool {
+    has_file(mappings, "libdfwmalloc-")
+}
+
 fn has_file(mappings: &[Mapping], prefix: &str) -> bool {
     mappings
         .iter()
@@ -74,13 +79,25 @@ pub fn why_no_library(process: &Process, mappings: &[Mapping]) -> anyhow::Error 
                            or with DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=/path/to/libdfwmalloc-fragtool.so";
     if mappings.is_empty() {
         anyhow!("{process} has no memory of its own: it is exiting, or is a kernel thread")
-    } else if has_file(mappings, "libdfwmalloc-") {
+    } else if has_library(mappings) {
         anyhow!(
             "the library in {process} has no description of its heap: that was overwritten, or it is exiting"
         )
     } else if has_file(mappings, "libdfwmalloc.") {
         anyhow!("{process} runs on libdfwmalloc.so, which cannot be inspected. {RESTART}")
+    } else if let Some(started) = armed_descendant(process, WRAPPER_DEPTH) {
+        anyhow!(
+            "the DFWMalloc library is not loaded in {process}, but in {started}, which it started. Give that id"
+        )
     } else {
         anyhow!("the DFWMalloc library is not loaded in {process}. {RESTART}")
     }
+}
+
+fn armed_descendant(process: &Process, depth: usize) -> Option<Process> {
+    let depth = depth.checked_sub(1)?;
+    process.children().find_map(|child| match among(&child.mappings().unwrap_or_default()) {
+        Some(_) => Some(child),
+        None => armed_descendant(&child, depth),
+    })
 }

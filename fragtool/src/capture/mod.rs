@@ -87,7 +87,9 @@ fn from_memory(process: &Process, deadline: Instant) -> Result<Vec<u8>> {
     // Without the beacon the library may be there all the same, but the loader has had its time.
     let (_, mappings) = beacon::wait_for(process, deadline)?;
     let mut memory = Memory::open(process, deadline)?;
-    match memory.locate(&mappings)? {
+    // A program may link the allocator and never use it, as this tool does.
+    let found = memory.locate(&mappings)?;
+    match found.filter(|it| beacon::has_library(&mappings) || it.is_in_use(&mut memory)) {
         Some(description) => memory.dump(process, &description),
         None if Instant::now() >= deadline => {
             Err(anyhow!("{process} could not be read in time. Raise --timeout"))
@@ -98,8 +100,11 @@ fn from_memory(process: &Process, deadline: Instant) -> Result<Vec<u8>> {
 
 /// Whether the process has a heap that could be read from outside, whatever the file that it comes from.
 fn has_description(process: &Process, deadline: Instant) -> bool {
-    let search = || Memory::open(process, deadline)?.locate(&process.mappings()?);
-    search().is_ok_and(|found| found.is_some())
+    let search = || {
+        let mut memory = Memory::open(process, deadline).ok()?;
+        Some(memory.locate(&process.mappings().ok()?).ok()??.is_in_use(&mut memory))
+    };
+    search() == Some(true)
 }
 
 /// The last step for every dump, however it was taken.

@@ -92,8 +92,8 @@ impl Pipe {
             }
             match if is_readable { self.0.read(&mut piece) } else { Ok(0) } {
                 Ok(0) => bail!(
-                    "the answer of {process} was cut short: it exited, or gave up because this tool did not \
-                     read for a second. Try again"
+                    "the answer of {process} was cut short: it exited, or its heap is damaged, or this tool \
+                     did not read for a second. Try again, or use --no-signal"
                 ),
                 Ok(length) => answer.extend_from_slice(&piece[..length]),
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}

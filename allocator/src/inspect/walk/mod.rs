@@ -69,7 +69,7 @@ pub struct Scratch {
 pub struct Outcome {
     /// Whether the sink took a whole dump.
     pub is_whole: bool,
-    /// Whether the list of thread caches was damaged. Free slots may then count as used.
+    /// Whether the thread caches were damaged. Free slots may then count as used, so the dump has no end line.
     pub lost_caches: bool,
 }
 
@@ -158,7 +158,8 @@ impl Walker<'_> {
         if self.skipped > 0 {
             self.writer.note("skipped").number(self.skipped);
         }
-        Outcome { is_whole: !self.should_stop() && self.writer.finish(), lost_caches: self.lost_caches }
+        let is_whole = !self.lost_caches && !self.should_stop() && self.writer.finish();
+        Outcome { is_whole, lost_caches: self.lost_caches }
     }
 
     fn should_stop(&mut self) -> bool {

@@ -62,11 +62,11 @@ fn walk(description: &Description, source: &mut dyn Source) -> Result<Vec<u8>> {
         dump.len() <= super::SIZE_LIMIT
     });
     ensure!(dump.len() <= super::SIZE_LIMIT, "the dump is beyond the limit of 4 GiB");
-    ensure!(outcome.is_whole, "the heap could not be read in time. Raise --timeout");
     ensure!(
-        !outcome.lost_caches,
+        !outcome.lost_caches || source.has_given_up(),
         "the thread caches are damaged, so used slots cannot be told from free ones"
     );
+    ensure!(outcome.is_whole, "the heap could not be read in time. Raise --timeout");
     if let Err(error) = reader::read(dump.as_slice(), reader::Options::default()) {
         bail!("the heap's metadata is damaged: its dump would contradict itself ({error})");
     }
