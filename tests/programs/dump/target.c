@@ -56,6 +56,13 @@ static void hold(void) {
     sprintf(answer, "%p", last);
 }
 
+/* The same, in a new private arena. */
+static void hold_in_private_arena(void) {
+    void *arena = ((void *(*)(void))dlsym(RTLD_DEFAULT, "dfwmalloc_new"))();
+    void *(*allocate)(void *, size_t) = dlsym(RTLD_DEFAULT, "dfwmalloc_malloc");
+    for (long i = 0; i < second; i++) CHECK(allocate(arena, first));
+}
+
 static void read_zeros(void) {
     volatile char *block = calloc(1, first);
     for (long i = 0; i < first; i += 4096) CHECK(block[i] == 0);
@@ -201,6 +208,7 @@ static const struct { const char *name; void (*run)(void); } commands[] = {
     {"small-signal-stack", small_signal_stack}, {"use-up-descriptors", use_up_descriptors},
     {"close-descriptors", close_descriptors}, {"fork", hand_over_to_child}, {"run-a-child", run_a_child},
     {"end-main-thread", end_main_thread}, {"efficiency", efficiency}, {"raise", raise_dump_signal},
+    {"hold-in-private-arena", hold_in_private_arena},
     {"poke", poke}, {"exit", leave}, {"_exit", leave_at_once}, {"abort", dump_core},
 };
 

@@ -1,0 +1,10 @@
+//! Taking dumps: that they are true, that they do no harm, and the commands that take them.
+
+mod harmless;
+mod outside;
+mod refusals;
+mod run;
+mod support;
+mod trim;
+mod truth;
+mod watch;
