@@ -62,14 +62,31 @@ impl Walker<'_> {
 
     /// The extent that holds `page`. It starts there, unless it has just merged with the one before.
     fn extent_over(&mut self, heap: &Heap, page: u64) -> Option<Extent> {
-        let mut tags_seen = 0;
-        for first in (0..=page).rev() {
+        let (mut first, mut tags_seen) = (page, 0);
+        loop {
             let tag = self.tag(heap, first)?;
             tags_seen += usize::from(tag != 0);
             match self.extent(heap, first, tag) {
                 Some(extent) if extent.end > page => return Some(extent),
-                _ if tags_seen == TAGS_LOOKED_BACK => break,
-                _ => {}
+                _ if tags_seen == TAGS_LOOKED_BACK => return None,
+                _ => first = self.tagged_page_before(heap, first)?,
+            }
+        }
+    }
+
+    /// Reads many tags at once: an extent may have thousands of pages, and a read from outside is a system call.
+    fn tagged_page_before(&mut self, heap: &Heap, mut end: u64) -> Option<u64> {
+        let layout = &self.layout.regular;
+        let stride = layout.tags.stride as usize;
+        let room = self.copy.len().checked_div(stride).filter(|room| *room > 0)? as u64;
+        while end > 0 && !self.should_stop() {
+            let count = ((end - 1) % u64::from(layout.tags.length) + 1).min(room);
+            end -= count;
+            let address = self.tag_address(heap, end);
+            let tags = self.copy.get_mut(..count as usize * stride)?;
+            self.source.read(address, tags).then_some(())?;
+            if let Some(index) = tags.chunks_exact(stride).rposition(|tag| layout.extent.of(tag) != 0) {
+                return Some(end + index as u64);
             }
         }
         None
@@ -83,10 +100,14 @@ impl Walker<'_> {
     }
 
     fn tag(&mut self, heap: &Heap, page: u64) -> Option<u64> {
+        self.number(self.tag_address(heap, page), self.layout.regular.extent)
+    }
+
+    fn tag_address(&self, heap: &Heap, page: u64) -> u64 {
         let layout = &self.layout.regular;
         let group_pages = u64::from(layout.tags.length);
         let group = heap.region.start - (page / group_pages + 1) * u64::from(layout.group_size);
-        self.number(layout.tags.at(group, page % group_pages), layout.extent)
+        layout.tags.at(group, page % group_pages)
     }
 
     /// What the tag at `page` says, if that can be true.
