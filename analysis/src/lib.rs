@@ -20,7 +20,7 @@ pub use difference::{Change, Difference, Verdict, growth};
 pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
 pub use ledger::Ledger;
 pub use remedies::{Accuracy, Action, Remedy};
-pub use sites::{Estimate, Site, Sites};
+pub use sites::{Estimate, Site, Sites, past_standard_library};
 pub use usage::{RowView, Usage};
 
 /// The figures of one dump.

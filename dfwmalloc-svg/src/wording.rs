@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, Site, Usage};
+use dfwmalloc_analysis::{Analysis, Arena, Class, Site, Usage, past_standard_library};
 use dfwmalloc_protocol::display::{Bytes, Count, Percent, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -126,7 +126,9 @@ fn split_frame(frame: &str) -> (&str, Option<&str>) {
 
 /// The innermost frames, up to `main`. One is not enough, because many sites share a wrapper.
 fn naming_frames<'a>(frames: &'a [Cow<'_, str>]) -> Vec<(&'a str, Option<&'a str>)> {
-    let frames = Vec::from_iter(frames.iter().take(NAMING_FRAMES).map(|frame| split_frame(frame)));
+    let frames = Vec::from_iter(
+        past_standard_library(frames).iter().take(NAMING_FRAMES).map(|frame| split_frame(frame)),
+    );
     frames.split_inclusive(|frame| frame.0 == "main").next().unwrap_or_default().to_vec()
 }
 

@@ -33,3 +33,61 @@ fn unnamed_frame(address: u64, metadata: &Metadata) -> String {
         None => format!("{address:#x}"),
     }
 }
+
+/// A stack from the program's own innermost frame on. A container can put ten frames of the C++ or Rust
+/// standard library before it, which would fill a summary.
+pub fn past_standard_library<T: AsRef<str>>(frames: &[T]) -> &[T] {
+    &frames[frames.iter().position(|frame| !is_standard(frame.as_ref())).unwrap_or(0)..]
+}
+
+fn is_standard(frame: &str) -> bool {
+    const PLACES: [&str; 4] = ["/rustc/", "/rust/deps/", "/include/c++/", "libstdc++.so"];
+    const NAMESPACES: [&str; 5] = ["std::", "__gnu_cxx::", "alloc::", "core::", "hashbrown::"];
+    let (function, place) = frame.rsplit_once(" (").unwrap_or((frame, frame));
+    // A source file tells more surely than a name, which a program may use too.
+    let is_named_so = || NAMESPACES.iter().any(|start| qualified_name(function).starts_with(start));
+    function.starts_with("__rust")
+        || PLACES.iter().any(|part| place.contains(part))
+        || (place.contains("+0x") && is_named_so())
+}
+
+/// Skips a C++ return type, or the bracket before a Rust type.
+fn qualified_name(function: &str) -> &str {
+    let (mut depth, mut start) = (0, 0);
+    for (at, character) in function.char_indices() {
+        match character {
+            '<' => depth += 1,
+            '>' => depth -= 1,
+            ' ' if depth == 0 => start = at + 1,
+            '(' if depth == 0 => break,
+            _ => {}
+        }
+    }
+    function[start..].trim_start_matches('<')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::past_standard_library;
+
+    #[test]
+    fn a_summary_starts_at_the_programs_own_code() {
+        let standard = [
+            "__rustc::__rust_alloc (/src/main.rs:1)",
+            "alloc::vec::Vec<T>::with_capacity (/rustc/5980/library/alloc/src/vec/mod.rs:524)",
+            "<alloc::string::String as core::clone::Clone>::clone (server+0x10)",
+            "std::vector<char>::reserve(unsigned long) (/usr/include/c++/12/bits/vector.tcc:79)",
+            "void std::vector<int, std::allocator<int> >::_M_realloc_insert<int>(int&&) (server+0x20)",
+            "libstdc++.so.6+0x30",
+        ];
+        for own in [
+            "std::unique_ptr<A, B> shop::make<A>(std::size_t) (server+0x40)",
+            "core::start() (/src/core.cpp:3)",
+            "server+0x50",
+        ] {
+            let frames = [&standard[..], &[own, standard[1]]].concat();
+            assert_eq!(past_standard_library(&frames), [own, standard[1]]);
+        }
+        assert_eq!(past_standard_library(&standard), standard);
+    }
+}

@@ -16,6 +16,7 @@ use dfwmalloc_protocol::dump::Sample;
 
 use crate::Analysis;
 use estimator::{Estimator, Measure};
+pub use frames::past_standard_library;
 use pages::{Stratum, Weight};
 
 /// The site of a sample whose stack is not known.
