@@ -147,8 +147,8 @@ fn a_static_program_is_explained_also_behind_a_script() {
 
 #[test]
 fn nothing_runs_if_the_program_or_the_place_for_the_dump_is_missing() {
-    let missing = tool(&["run", "no-such-program"]).output().unwrap();
-    assert_failure(&missing, &["cannot run no-such-program"]);
+    let missing = tool(&["run", "/no/such/program"]).output().unwrap();
+    assert_failure(&missing, &["cannot run /no/such/program"]);
     assert_eq!(missing.status.code(), Some(127));
     assert_refused(&mut tool(&["run", "-o", "/no/such/dump.txt", "echo", "ran"]), &["/no/such/dump.txt"]);
 }
