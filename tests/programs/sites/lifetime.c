@@ -93,6 +93,24 @@ static void private_arena(void) {
     pause_at("ready");
 }
 
+#ifdef STOP_THE_CLOCK
+int clock_gettime(clockid_t clock, struct timespec *now) {
+    (void)clock;
+    *now = (struct timespec){1, 0};
+    return 0;
+}
+#endif
+
+/* With the clock stopped, the budget for stacks runs out and stays so. */
+static void hot_slot(void) {
+    for (int i = 0; i < 4; i++) {
+        for (int reuses = 0; reuses < 20000; reuses++) discard();
+        keep_in_thread();
+    }
+    keep_in_parent();
+    pause_at("ready");
+}
+
 /* One block from before the test's pause, and one from after it. */
 static void ages(void) {
     keep_in_parent();
@@ -101,4 +119,5 @@ static void ages(void) {
     pause_at("ready");
 }
 
-MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(private_arena), CASE(ages))
+MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(private_arena), CASE(hot_slot),
+     CASE(ages))

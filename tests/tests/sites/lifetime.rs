@@ -74,6 +74,14 @@ fn awkward_moments_are_safe_with_every_allocation_sampled() {
 }
 
 #[test]
+fn a_hot_slot_goes_without_a_stack_but_a_cold_one_does_not() {
+    let program = optimised("lifetime.c", &["-ldl", "-DSTOP_THE_CLOCK", "-rdynamic"]);
+    let profile = Profile::of(&ready(sampled(program).arg("hot_slot")));
+    assert_eq!(Vec::from_iter(profile.samples(1001).iter().map(|sample| sample.site)), [0; 4]);
+    profile.expect(1003, &["keep_in_parent", "hot_slot"]);
+}
+
+#[test]
 fn ages_count_from_the_allocation() {
     const WAIT_MS: u64 = 300;
     // The coarse clock lags by up to a timer tick, and by more when the processor is taken away.

@@ -74,6 +74,19 @@ fn stripped_code_gives_offsets_that_resolve_later() {
 }
 
 #[test]
+fn resolve_finds_files_under_another_root() {
+    let (folder, other_root) = (tempdir().unwrap(), tempdir().unwrap());
+    let executable = copy(&folder, "server", &["--strip-all"]).canonicalize().unwrap();
+    let saved = profile(&executable).saved();
+    let moved = other_root.path().join(executable.strip_prefix("/").unwrap());
+    fs::create_dir_all(moved.parent().unwrap()).unwrap();
+    fs::copy(optimised("stacks.cpp", &[]), moved).unwrap();
+    expect_lines(&Profile::printed_by(
+        tool().args(["resolve", "--root"]).args([other_root.path(), saved.path()]),
+    ));
+}
+
+#[test]
 fn a_compressed_debug_file_is_found_by_its_link() {
     let folder = tempdir().unwrap();
     copy(&folder, "server.debug", &["--only-keep-debug", "--compress-debug-sections"]);
