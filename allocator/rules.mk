@@ -4,6 +4,14 @@ LIBRARY_DIR ?= $(DIST)/lib
 # Each variant has its own target directory, so that none is rebuilt when another is.
 LIBRARY_BUILD_DIR ?= target/libraries
 
+# A misspelt option would build the default in silence.
+BUILD_OPTIONS := $(sort $(shell grep -o '"DFWMALLOC_[A-Z_]*"' allocator/src/config.rs | tr -d '"'))
+GIVEN_OPTIONS := $(foreach v,$(filter DFWMALLOC_%,$(.VARIABLES)),$(if $(filter command,$(origin $v)),$v))
+UNKNOWN_OPTIONS := $(filter-out $(BUILD_OPTIONS) DFWMALLOC_EMBED_LIBRARIES,$(GIVEN_OPTIONS))
+ifeq ($(filter-out all libraries lib-%,$(MAKECMDGOALS)),)
+$(if $(UNKNOWN_OPTIONS),$(error $(UNKNOWN_OPTIONS) is no build option. These are: $(BUILD_OPTIONS)))
+endif
+
 library_name = libdfwmalloc$(if $(filter default,$1),,-$1).so
 
 .PHONY: libraries headers lib-static $(addprefix lib-,$(VARIANTS))

@@ -5,7 +5,7 @@
 //! | arena      | heap | offset                  |      (with the default of 10 arena bits)
 //! ```
 
-use crate::config::{ARENA_BITS, BLOCK_STEP_BITS, FIRST_BLOCK_BITS, LAST_BLOCK_BITS};
+use crate::config::{ARENA_BITS, BLOCK_SIZES, BLOCK_STEP_BITS, FIRST_BLOCK_BITS};
 use crate::os::ADDRESS_BITS;
 
 pub const ARENA_COUNT: usize = 1 << ARENA_BITS;
@@ -16,10 +16,7 @@ pub const HEAP_SHIFT: usize = ARENA_SHIFT - HEAP_COUNT.ilog2() as usize;
 pub const HEAP_RANGE: usize = 1 << HEAP_SHIFT;
 
 /// Heaps `0..BLOCK_HEAPS` hold control blocks.
-pub const BLOCK_HEAPS: usize = {
-    let sizes = (LAST_BLOCK_BITS - FIRST_BLOCK_BITS) / BLOCK_STEP_BITS + 1;
-    if sizes < REGULAR_HEAP { sizes } else { REGULAR_HEAP }
-};
+pub const BLOCK_HEAPS: usize = BLOCK_SIZES;
 pub const REGULAR_HEAP: usize = 6;
 /// The heap that huge allocations are listed under. The kernel places those, so the range holds the arena's own state.
 pub const HUGE_HEAP: usize = 7;

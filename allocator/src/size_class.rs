@@ -1,7 +1,7 @@
 //! Size classes, and how each one fills a control block of each heap. All computed while compiling.
 
 use crate::address::{BLOCK_HEAPS, block_size};
-use crate::config::{ALIGNMENT, CONTROL_BLOCKS, CRYPTO, MIN_SLOTS, SIZE_RATIO, SLOTS_SCALE};
+use crate::config::{ALIGNMENT, CONTROL_BLOCKS, CRYPTO, MIN_SLOTS, SIZE_RATIO, SLOTS_OFFSET, SLOTS_SCALE};
 
 /// The largest size that control blocks serve.
 pub const MAX_SLOT_SIZE: usize = block_size(BLOCK_HEAPS - 1) / 16 - ALIGNMENT.next_multiple_of(16);
@@ -18,11 +18,12 @@ pub const CLASS_COUNT: usize = {
 /// Random placement in a larger block would cost a cache miss and a resident page for each allocation.
 const MAX_CRYPTO_SLOTS: usize = 64;
 
-/// Equal steps within each doubling, so that every power of two is a class.
+/// Equal steps within each doubling, so that every power of two is a class. Under an alignment of 8,
+/// a multiple of 16 still gets a class that is one, because its type may need that alignment.
 const fn next_size(size: usize) -> usize {
     let steps = 1000usize.div_ceil(SIZE_RATIO - 1000);
     let doubling = 1 << size.ilog2();
-    let step = doubling / steps / ALIGNMENT * ALIGNMENT;
+    let step = doubling / steps / ALIGNMENT.next_multiple_of(16) * ALIGNMENT.next_multiple_of(16);
     let next = size + if step > ALIGNMENT { step } else { ALIGNMENT };
     let next = if next + step / 2 < 2 * doubling { next } else { 2 * doubling };
     if next < MAX_SLOT_SIZE { next } else { MAX_SLOT_SIZE }
@@ -114,7 +115,7 @@ impl SizeClass {
 
     /// The heap with the smallest blocks that the blocks formula allows.
     pub fn first_heap(self) -> usize {
-        let wanted = MIN_SLOTS + SLOTS_SCALE / (self.size() + 1000);
+        let wanted = MIN_SLOTS + SLOTS_SCALE / (self.size() + SLOTS_OFFSET);
         (0..BLOCK_HEAPS).find(|&heap| self.shape(heap).slots() >= wanted).unwrap_or(BLOCK_HEAPS - 1)
     }
 

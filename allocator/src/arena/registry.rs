@@ -3,14 +3,17 @@
 use core::sync::atomic::AtomicU32;
 
 use super::Arena;
-use crate::address::{ARENA_COUNT, ARENA_SHIFT, HEAP_RANGE, HUGE_HEAP, REGULAR_HEAP, heap_base};
-use crate::config::is_avoided;
+use crate::address::{ARENA_COUNT, HEAP_RANGE, HUGE_HEAP, REGULAR_HEAP, heap_base};
+use crate::config::{AVOIDED_ARENAS, USABLE_ARENAS};
 use crate::field::{Field, Link};
 use crate::lock::{Guard, Lock};
 use crate::os::{self, MapError, PAGE_SIZE};
 
 /// Threads beyond this many share arenas. The other numbers are kept for successors and private arenas.
-const MAX_THREAD_ARENAS: usize = ARENA_COUNT * 5 / 8;
+const MAX_THREAD_ARENAS: usize = match (ARENA_COUNT * 5 / 8, USABLE_ARENAS * 7 / 8) {
+    (usual, most) if usual <= most => usual,
+    (_, most) => most,
+};
 
 #[repr(C)]
 pub struct Registry {
@@ -36,16 +39,7 @@ pub static REGISTRY: Registry = Registry {
     last_shared: Link::none(),
 };
 
-static AVOIDED: [u64; ARENA_COUNT / 64] = {
-    let mut avoided = [0; ARENA_COUNT / 64];
-    let mut number = 0;
-    while number < ARENA_COUNT {
-        avoided[number / 64] |=
-            (is_avoided(number << ARENA_SHIFT, (number + 1) << ARENA_SHIFT) as u64) << (number % 64);
-        number += 1;
-    }
-    avoided
-};
+static AVOIDED: [u64; ARENA_COUNT / 64] = AVOIDED_ARENAS;
 
 #[inline(always)]
 pub fn arena(number: usize) -> Option<&'static Arena> {

@@ -55,7 +55,7 @@ static inline void adopt(struct model *model, struct block *block, char *start, 
 }
 
 static inline void create(struct model *model, struct block *block) {
-    size_t size = choose_size(model), alignment = size < 16 ? 8 : 16;
+    size_t size = choose_size(model), alignment = size < 16 || (size % 16 && getenv("ALIGNMENT_IS_8")) ? 8 : 16;
     void *start = NULL;
     errno = 0;
     switch (below(model, 8)) {

@@ -13,6 +13,7 @@ mod giving_back;
 mod loader;
 mod misuse;
 mod model;
+mod options;
 mod soak;
 mod symbols;
 mod threads;

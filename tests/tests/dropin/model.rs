@@ -4,6 +4,7 @@ use crate::cases::{ALL, INSPECTABLE, build, case, chosen, passes};
 use crate::dump::Dump;
 use dfwmalloc_tests::Target;
 use std::collections::BTreeSet;
+use std::process::Command;
 
 #[test]
 fn heap_agrees_with_the_model() {
@@ -30,22 +31,21 @@ fn slots_beyond_the_model(target: &mut Target, variant: &str) -> BTreeSet<u64> {
     slots
 }
 
+/// Runs the model, which `command` starts, and compares a dump with it after each phase.
+pub fn compare_with_dumps(mut command: Command, variant: &str, phases: usize) {
+    command.args(["with_checkpoints", "3", &phases.to_string()]);
+    let mut target = Target::start(command.env("DFWMALLOC_FRAGTOOL", "1"));
+    let held_by_libc = slots_beyond_the_model(&mut target, variant);
+    assert!(held_by_libc.len() < 20, "{variant}: {held_by_libc:x?}");
+    for phase in 0..=phases {
+        assert_eq!(slots_beyond_the_model(&mut target, variant), held_by_libc, "{variant}, phase {phase}");
+    }
+    assert!(target.finish().success(), "{variant}");
+}
+
 #[test]
 fn dump_agrees_with_the_model() {
-    const PHASES: usize = 8;
     for variant in chosen(INSPECTABLE) {
-        let mut command =
-            case(variant, &build("model.c", &[]), &["with_checkpoints", "3", &PHASES.to_string()]);
-        let mut target = Target::start(command.env("DFWMALLOC_FRAGTOOL", "1"));
-        let held_by_libc = slots_beyond_the_model(&mut target, variant);
-        assert!(held_by_libc.len() < 20, "{variant}: {held_by_libc:x?}");
-        for phase in 0..=PHASES {
-            assert_eq!(
-                slots_beyond_the_model(&mut target, variant),
-                held_by_libc,
-                "{variant}, phase {phase}"
-            );
-        }
-        assert!(target.finish().success(), "{variant}");
+        compare_with_dumps(case(variant, &build("model.c", &[]), &[]), variant, 8);
     }
 }
