@@ -25,9 +25,9 @@ $(BENCH_DIR)/measure: bench/measure.c
 	@mkdir -p $(@D)
 	$(CC) $(BENCH_CFLAGS) $< -o $@
 
-$(BENCH_DIR)/workloads: $(wildcard bench/workloads/*)
+$(BENCH_DIR)/workloads: $(wildcard bench/workloads/* allocator/include/*)
 	@mkdir -p $(@D)
-	$(CC) $(BENCH_CFLAGS) $(filter %.c,$^) -ldl -o $@
+	$(CC) $(BENCH_CFLAGS) -Iallocator/include $(filter %.c,$^) -ldl -o $@
 
 $(PEER_SOURCES)/.fetched: bench/peers/Cargo.lock
 	$(CARGO) vendor --quiet --locked --respect-source-config --manifest-path bench/peers/Cargo.toml $(@D) >/dev/null

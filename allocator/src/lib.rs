@@ -44,6 +44,7 @@ mod fork;
 mod global;
 mod heap;
 mod huge;
+mod inline;
 #[cfg(feature = "fragtool")]
 pub mod inspect;
 mod leaks;
@@ -88,6 +89,7 @@ pub mod raw {
         reallocate, try_allocate, usable_size,
     };
     pub use crate::heap::{Foreign, NoForeign, out_of_memory};
+    pub use crate::inline::{INLINE_LAYOUT, Precalc};
     pub use crate::log::{message, stop};
     pub use crate::os::{PAGE_SIZE, residency};
     pub use crate::private::Handle;

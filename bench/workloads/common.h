@@ -25,7 +25,7 @@ struct workload {
 
 /* Each list ends with an entry that has no name. */
 extern const struct workload single_thread_workloads[], thread_workloads[], t_test1_workloads[],
-    memory_workloads[], latency_workloads[];
+    memory_workloads[], latency_workloads[], pair_workloads[];
 
 _Noreturn void fail(const char *message);
 pthread_t start_thread(void *(*body)(void *), void *argument);

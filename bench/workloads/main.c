@@ -17,7 +17,8 @@ static void provider(const size_t *unused) {
 static const struct workload checks[] = {{"provider", "", provider}, {0}};
 
 static const struct workload *const lists[] = {
-    single_thread_workloads, thread_workloads, t_test1_workloads, memory_workloads, latency_workloads, checks, NULL,
+    single_thread_workloads, thread_workloads, t_test1_workloads, memory_workloads, latency_workloads,
+    pair_workloads, checks, NULL,
 };
 
 static int count_words(const char *text) {

@@ -12,6 +12,7 @@ mod cxx;
 mod dlopen;
 mod glibc;
 mod info;
+mod inline;
 #[cfg(feature = "fragtool")]
 mod inspect;
 mod malloc;

@@ -7,6 +7,8 @@
 //! The owner pushes and pops with plain moves. Yet another thread can take the slots of one that
 //! sleeps: it marks the entries as claimed, forces a fence on all threads, and then reads `top`. `pop`
 //! lowers `top` first and reads the entry after that, so one of the two always sees the other.
+//!
+//! `dfwmalloc_inline.h` repeats `pop` and `push`, with their callers in `Cache`: see `inline`.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -26,7 +28,7 @@ pub const ADDRESS_MASK: usize = (1 << 47) - 1 - LOW_TAGS;
 
 /// The address in an entry that `pop` returned.
 #[inline(always)]
-pub fn address_in(popped: usize) -> usize {
+pub const fn address_in(popped: usize) -> usize {
     popped & !LOW_TAGS
 }
 

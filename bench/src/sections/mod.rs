@@ -1,5 +1,6 @@
 //! The sections of the benchmark: what each runs, and how it shows its results.
 
+mod inline;
 mod inspection;
 mod instructions;
 mod latency;
@@ -26,7 +27,7 @@ pub struct Section {
     pub chart: Option<fn(&Plan, &Results) -> String>,
 }
 
-pub const SECTIONS: [&Section; 9] = [
+pub const SECTIONS: [&Section; 10] = [
     &speed::SECTION,
     &memory::SECTION,
     &latency::SECTION,
@@ -34,6 +35,7 @@ pub const SECTIONS: [&Section; 9] = [
     &instructions::SECTION,
     &variants::FEATURES,
     &variants::GEOMETRIES,
+    &inline::SECTION,
     &size::SECTION,
     &inspection::SECTION,
 ];

@@ -1,6 +1,7 @@
-//! What the libraries offer beyond `malloc`: the debug heap and `dfwmalloc.h`.
+//! What the libraries offer beyond `malloc`: the debug heap, `dfwmalloc.h` and the inline headers.
 
 mod debug;
+mod inline;
 mod interface;
 mod private;
 mod scan;
