@@ -32,7 +32,7 @@ macro_rules! option {
 /// Every allocation is aligned to this.
 pub const ALIGNMENT: usize = option!("DFWMALLOC_ALIGNMENT", 16, 8..=64);
 /// The largest step from one size class to the next, in thousandths.
-pub const SIZE_RATIO: usize = option!("DFWMALLOC_SIZE_RATIO", 1125, 1063, 1125, 1050..=2000);
+pub const SIZE_RATIO: usize = option!("DFWMALLOC_SIZE_RATIO", 1125, 1050..=2000);
 /// The smallest control block has `1 << FIRST_BLOCK_BITS` bytes.
 pub const FIRST_BLOCK_BITS: usize = option!("DFWMALLOC_FIRST_BLOCK_BITS", 10, 10, 16, 10..=20);
 /// Each heap's control blocks are `1 << BLOCK_STEP_BITS` times those of the heap before.
@@ -40,14 +40,14 @@ pub const BLOCK_STEP_BITS: usize = option!("DFWMALLOC_BLOCK_STEP_BITS", 2, 1..=5
 /// The largest control block has at most `1 << LAST_BLOCK_BITS` bytes.
 pub const LAST_BLOCK_BITS: usize = option!("DFWMALLOC_LAST_BLOCK_BITS", 20, 14..=20);
 /// The blocks formula: a control block has at least `MIN_SLOTS + SLOTS_SCALE / (n + SLOTS_OFFSET)` slots of `n` bytes.
-pub const MIN_SLOTS: usize = option!("DFWMALLOC_MIN_SLOTS", 3, 1..=65536);
+pub const MIN_SLOTS: usize = option!("DFWMALLOC_MIN_SLOTS", 3, 1, 3, 1..=65536);
 /// See [`MIN_SLOTS`].
 pub const SLOTS_SCALE: usize = option!("DFWMALLOC_SLOTS_SCALE", 0, 0..=1_000_000_000);
 /// See [`MIN_SLOTS`].
 pub const SLOTS_OFFSET: usize = option!("DFWMALLOC_SLOTS_OFFSET", 1000, 0..=1_000_000);
 /// A thread's stack for one size class holds about this many bytes at most.
 pub const STACK_BYTES: usize =
-    option!("DFWMALLOC_STACK_BYTES", 128 << 10, 8 << 10, 512 << 10, 0..=16_777_216);
+    option!("DFWMALLOC_STACK_BYTES", 128 << 10, 16 << 10, 512 << 10, 0..=16_777_216);
 /// The default of `DFWMALLOC_PURGE_DELAY_MS`.
 pub const PURGE_DELAY_MS: usize =
     option!("DFWMALLOC_DEFAULT_PURGE_DELAY_MS", 500, 100, 10_000, 0..=86_400_000);

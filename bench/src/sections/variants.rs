@@ -22,7 +22,7 @@ pub const GEOMETRIES: Section = Section {
     title: "Compact and enterprise libraries",
     contenders: &["dfwmalloc", "compact", "enterprise"],
     workloads: geometry_workloads,
-    tables: speed::time_and_peak,
+    tables: geometry_tables,
     ..USUAL
 };
 
@@ -37,6 +37,19 @@ fn feature_tables(plan: &Plan, results: &Results) -> String {
                 limit,
                 3,
             );
+        }
+    }
+    speed::time_and_peak(plan, results) + &targets.markdown()
+}
+
+fn geometry_tables(plan: &Plan, results: &Results) -> String {
+    let mut targets = Targets::new();
+    for (preset, what, metric) in
+        [("compact", "peak RSS", "peak_mib"), ("enterprise", "time", plan.options.clock.metric())]
+    {
+        let figures = Comparison::new(results, metric);
+        if figures.baseline_name() == "dfwmalloc" && figures.subjects().any(|subject| subject == preset) {
+            targets.add(&format!("{preset} ÷ dfwmalloc, mean {what}"), figures.mean_ratio(preset), 0.95, 3);
         }
     }
     speed::time_and_peak(plan, results) + &targets.markdown()

@@ -81,12 +81,22 @@ fn options_take_effect_and_the_model_holds() {
 }
 
 #[test]
-fn the_example_shows_the_size_classes_of_each_preset() {
-    let example = compile("examples/size_classes.c", &[]);
-    for (variant, last) in [("default", " 832 896 960 1024\n"), ("compact", " 928 960 992 1024\n")] {
-        let classes = stdout_of(&mut preloaded(variant, &example));
-        assert!(classes.starts_with("16 32 48 ") && classes.ends_with(last), "{variant}: {classes}");
+fn presets_take_effect() {
+    for (variant, effect) in [
+        ("compact", "block_bytes 600 1024 1048576"),
+        ("compact", "stack_bytes 16384"),
+        ("compact", "huge_pages 0"),
+        ("enterprise", "block_bytes 600 65536 1048576"),
+        ("enterprise", "long_delay"),
+    ] {
+        stdout_of(preloaded(variant, build("options.c", &[])).args(effect.split(' ')));
     }
+}
+
+#[test]
+fn the_example_shows_the_size_classes() {
+    let classes = stdout_of(&mut preloaded("default", compile("examples/size_classes.c", &[])));
+    assert!(classes.starts_with("16 32 48 ") && classes.ends_with(" 896 960 1024\n"), "{classes}");
 }
 
 #[track_caller]
