@@ -30,6 +30,11 @@ pub struct Description<A = u64> {
     pub(super) layout: Layout,
 }
 
+const _: () = assert!(
+    offset_of!(Description, layout) == 64 && offset_of!(Layout, blocks.slots) == 1492,
+    "tools of other builds read these fields: add new ones at the end, or raise LAYOUT_VERSION"
+);
+
 /// Where the walk starts.
 #[derive(Clone, Copy)]
 #[repr(C)]
