@@ -42,6 +42,7 @@ static void run_phase(void) {
 }
 
 static void run(void (*checkpoint)(void)) {
+    CHECK(on_glibc() || dfwmalloc_audit);
     model.random = atol(arguments[2]);
     for (int i = 0; i < WORKERS; i++) start_thread(work, &turn[i]), wait_for_worker();
     /* glibc keeps a block for each cached thread stack: have it exist before the first checkpoint. */

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// Every library that is built, and glibc.
-pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise"];
+pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise", "debug"];
 /// All but the debug library, which writes to every block and holds freed ones back.
 pub const LEAN: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise"];
 /// For slow cases: one library for each fast path, and glibc.

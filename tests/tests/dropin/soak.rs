@@ -36,22 +36,17 @@ fn soak(variant: &str, rest: Duration, is_done: impl Fn(&Progress) -> bool) -> P
     progress
 }
 
+/// Brief, unless `make soak` sets a length.
 #[test]
-fn brief() {
-    for variant in chosen(ALL) {
-        soak(variant, Duration::ZERO, |progress| progress.operations >= 60_000 && progress.forks >= 1);
-    }
-}
-
-#[test]
-#[ignore = "takes ten minutes: run `make soak`"]
-fn long() {
-    let setting = |name| std::env::var(name).expect("`make soak` sets it").parse().expect("a whole number");
-    let end = Instant::now() + Duration::from_secs(setting("SOAK_SECONDS"));
-    let rest = Duration::from_millis(setting("SOAK_REST_MS"));
+fn threads_forks_and_dumps() {
+    let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a whole number"));
+    let end = Instant::now() + Duration::from_secs(setting("SOAK_SECONDS").unwrap_or(0));
+    let rest = Duration::from_millis(setting("SOAK_REST_MS").unwrap_or(0));
+    let is_done =
+        |progress: &Progress| progress.operations >= 60_000 && progress.forks >= 1 && Instant::now() >= end;
     std::thread::scope(|scope| {
-        for variant in chosen(&["default", "fragtool", "crypto"]) {
-            scope.spawn(move || println!("{variant}: {:?}", soak(variant, rest, |_| Instant::now() >= end)));
+        for variant in chosen(ALL) {
+            scope.spawn(move || println!("{variant}: {:?}", soak(variant, rest, is_done)));
         }
     });
 }

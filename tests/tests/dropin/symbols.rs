@@ -30,6 +30,7 @@ fn exports_are_the_allocation_functions_and_our_own() {
     for variant in ours(ALL) {
         let mut exported = dynamic_symbols(variant, "--defined-only");
         exported.retain(|name| !name.starts_with("dfwmalloc_"));
+        assert_eq!(exported.remove("_exit"), variant != "default", "{variant}: `_exit` is for dumps at exit");
         let differences: Vec<_> = exported.symmetric_difference(&expected).collect();
         assert!(differences.is_empty(), "{variant}: missing or unexpected: {differences:?}");
     }
