@@ -3,12 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use crate::{Analysis, Class, Usage};
+use crate::{Analysis, Class, RowView, Usage};
 
 /// Waste below either figure is healthy.
-const UNHEALTHY: Threshold = Threshold { bytes: 2 << 20, percent: 10 };
+const UNHEALTHY: Threshold = Threshold { bytes: 4 << 20, percent: 10 };
 /// A remedy below either figure is not worth the trouble.
 const WORTHWHILE: Threshold = Threshold { bytes: 1 << 20, percent: 5 };
+/// About the most that one arena's tables and its thread's cache add to a dump's `overhead`. Anything beyond
+/// that follows the size of the heap, and would stay after a merge.
+const ARENA_OVERHEAD: u64 = 32 << 10;
 
 /// An amount and a share, both of which must be reached.
 #[derive(Clone, Copy)]
@@ -42,9 +45,9 @@ pub enum Action {
     Trim,
     /// Move the live data of one size class together, within each arena.
     Repack(Class),
-    /// The same for every class, where no single one is worth it.
-    RepackAll,
-    /// Use one arena, so that each class has one part-filled page and not one for each arena.
+    /// The same for all the classes that are not worth it one by one.
+    RepackRest,
+    /// Use one arena, so that there is one set of tables, and one part-filled page for each class.
     MergeArenas,
 }
 
@@ -91,11 +94,12 @@ impl Analysis<'_> {
         let pinned = self.pinned_by_class();
         let repack = |action, bytes| Remedy { action, bytes, accuracy: at_most };
         remedies.extend(pinned.iter().map(|(&class, pinned)| repack(Action::Repack(class), pinned.holes)));
-        if pinned.values().all(|pinned| pinned.holes < least) {
-            remedies.push(repack(Action::RepackAll, pinned.values().map(|pinned| pinned.holes).sum()));
-        }
+        let rest = pinned.values().map(|pinned| pinned.holes).filter(|&holes| holes < least);
+        remedies.push(repack(Action::RepackRest, rest.sum()));
 
-        let bytes = pinned.values().map(|pinned| pinned.tails - pinned.largest_tail).sum();
+        let tails: u64 = pinned.values().map(|pinned| pinned.tails - pinned.largest_tail).sum();
+        let arenas = self.arenas.len().max(1) as u64;
+        let bytes = tails + (arenas - 1) * ARENA_OVERHEAD.min(self.dump.metadata().overhead / arenas);
         remedies.push(Remedy { action: Action::MergeArenas, bytes, accuracy: Accuracy::Estimate });
         remedies.retain(|remedy| remedy.bytes >= least);
         remedies.sort_by_key(|remedy| Reverse(remedy.bytes));
@@ -104,12 +108,23 @@ impl Analysis<'_> {
 
     fn pinned_by_class(&self) -> BTreeMap<Class, Pinned> {
         let mut shares: BTreeMap<(Class, u32), (Usage, u64)> = BTreeMap::new();
-        for view in &self.rows {
-            let key = (Class::of(view.row), view.row.arena);
-            let (usage, grain) =
-                shares.entry(key).or_insert((Usage::default(), self.dump.metadata().page_size));
-            *usage += view.usage;
-            *grain = view.row.size.min(*grain);
+        let page_size = self.dump.metadata().page_size;
+        let share_a_page =
+            |a: &RowView<'_>, b: &RowView<'_>| (a.row.end() - 1) / page_size == b.row.address / page_size;
+        for neighbours in self.rows.chunk_by(share_a_page) {
+            let pinner = neighbours.iter().find(|view| view.row.used > 0);
+            for view in neighbours {
+                let mut key = (Class::of(view.row), view.row.arena);
+                // Beyond an arena's last page, unused blocks are holes that go when their neighbours are repacked.
+                if key.0 == Class::Unused
+                    && shares.get(&key).is_some_and(|(usage, _)| usage.free_pinned >= page_size)
+                {
+                    key.0 = pinner.map_or(key.0, |pinner| Class::of(pinner.row));
+                }
+                let (usage, grain) = shares.entry(key).or_insert((Usage::default(), page_size));
+                *usage += view.usage;
+                *grain = view.row.size.min(*grain);
+            }
         }
         let mut classes: BTreeMap<Class, Pinned> = BTreeMap::new();
         for ((class, _), (usage, grain)) in shares {

@@ -1,7 +1,7 @@
 //! Remedies and verdicts.
 
 use dfwmalloc_analysis::{Accuracy, Action, Analysis, Class, Difference, Verdict};
-use dfwmalloc_protocol::dump::{Dump, Row};
+use dfwmalloc_protocol::dump::{Dump, Packing, Row};
 
 use crate::{MIB, PAGE, block, dump_of};
 
@@ -37,14 +37,38 @@ fn sparse_blocks_call_for_repacking() {
 #[test]
 fn waste_spread_over_many_classes_is_priced_together() {
     let rows = (1..=40).map(|class| block(class * MIB, 64 * PAGE, 16 * class, |slot| slot % 2 == 0));
-    assert!(matches!(remedies(&dump_of(rows))[..], [(Action::RepackAll, 4_900_000..5_243_000, _)]));
+    assert!(matches!(remedies(&dump_of(rows))[..], [(Action::RepackRest, 4_900_000..5_243_000, _)]));
+}
+
+#[test]
+fn one_wasteful_class_does_not_hide_the_others() {
+    let small = (1..=40).map(|class| block(class * MIB, 64 * PAGE, 16 * class, |slot| slot % 2 == 0));
+    let dump = dump_of(small.chain([block(64 * MIB, 4 * MIB, 1024, |slot| slot % 2 == 0)]));
+    let [rest, one] = remedies(&dump)[..] else { panic!("{:?}", remedies(&dump)) };
+    assert!(matches!(rest, (Action::RepackRest, 4_900_000..5_243_000, _)));
+    assert_eq!(one, (Action::Repack(Class::Slots(1024)), 2 * MIB, Accuracy::Bound));
+}
+
+#[test]
+fn unused_blocks_are_priced_with_the_class_that_pins_them() {
+    let unused = |address| Row {
+        packing: Packing::Unused,
+        slot_size: 0,
+        freed: 0,
+        total: 0,
+        management: 2048,
+        ..block(address, 2048, 2048, |_| false)
+    };
+    let page = |index| [block(index * PAGE, 2048, 64, |_| true), unused(index * PAGE + 2048)];
+    let repack = (Action::Repack(Class::Slots(64)), 8 * MIB - PAGE, Accuracy::Bound);
+    assert_eq!(remedies(&dump_of((0..4096).flat_map(page))), [repack]);
 }
 
 #[test]
 fn part_filled_pages_in_many_arenas_call_for_merging() {
     let rows =
-        (0..1000).map(|arena| Row { arena, ..block(u64::from(arena) * MIB, PAGE, 64, |slot| slot == 0) });
-    assert_eq!(remedies(&dump_of(rows)), [(Action::MergeArenas, 999 * (PAGE - 64), Accuracy::Estimate)]);
+        (0..2000).map(|arena| Row { arena, ..block(u64::from(arena) * MIB, PAGE, 64, |slot| slot == 0) });
+    assert_eq!(remedies(&dump_of(rows)), [(Action::MergeArenas, 1999 * (PAGE - 64), Accuracy::Estimate)]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Change, Class, Verdict, growth};
+use dfwmalloc_analysis::{Change, Class, Usage, Verdict, growth};
 use dfwmalloc_protocol::display::{Bytes, Count, SignedBytes, shorten};
 
 use super::{Comparison, Moment};
@@ -58,7 +58,10 @@ fn write_verdict(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result
             writeln!(out, "  Survivors keep these pages resident. `report` prices the remedies.")
         }
         Verdict::FreeMemoryKept => writeln!(out, "  `dfwmalloc-fragtool trim PID` returns these pages."),
-        Verdict::Steady => Ok(()),
+        Verdict::Steady => match -difference.heap.of(Usage::resident) {
+            fall if fall < difference.threshold as i64 => Ok(()),
+            fall => writeln!(out, "  The resident heap shrank by {}.", Bytes(fall as u64)),
+        },
     }
 }
 

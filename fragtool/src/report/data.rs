@@ -27,7 +27,8 @@ pub fn report_json(analysis: &Analysis<'_>) -> Value {
         "excess": ledger.excess,
         "live": analysis.heap.live,
         "waste_percent": Percent::of(ledger.waste(), ledger.total()).0,
-        "healthy": analysis.is_healthy(),
+        // The missing rows could hold any amount of waste.
+        "healthy": Some(analysis.is_healthy()).filter(|&healthy| !healthy || analysis.is_complete()),
         "largest_free_gap": analysis.largest_free_gap,
         "size_classes": Value::from_iter(analysis.classes.iter().map(class_summary_json)),
         "arenas": Value::from_iter(analysis.arenas.iter().map(arena_json)),
@@ -86,7 +87,7 @@ fn remedy_json(remedy: &Remedy) -> Value {
     let (action, class) = match remedy.action {
         Action::Trim => ("trim", None),
         Action::Repack(class) => ("repack", Some(class)),
-        Action::RepackAll => ("repack_all", None),
+        Action::RepackRest => ("repack_rest", None),
         Action::MergeArenas => ("merge_arenas", None),
     };
     json!({

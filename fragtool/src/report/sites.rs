@@ -1,12 +1,17 @@
 //! The call sites, as a table and as folded stacks.
 
+use std::borrow::Cow;
+use std::fmt::Display;
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Analysis, Site, Sites};
 use dfwmalloc_protocol::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
+/// How many sites fit the screen.
+const SITES: usize = 3;
 const WIDTH: usize = 78;
+const NAME_WIDTH: usize = 44;
 /// Lines for a site's stack. The innermost frames are often only wrappers.
 const STACK_LINES: usize = 2;
 
@@ -14,48 +19,54 @@ pub fn write_table(
     out: &mut dyn Write,
     analysis: &Analysis<'_>,
     sites: &Sites,
-    shown: usize,
+    top: Option<usize>,
 ) -> io::Result<()> {
     if sites.ranked.is_empty() {
         return writeln!(out, "\nNo live allocation was sampled, so no site can be named.");
     }
     let of_pinned = |bytes| Percent::of(bytes, analysis.ledger.free_pinned);
-    writeln!(
-        out,
-        "\n{:<16}{:>9}{:>11}{:>12}{:>11}{:>10}",
-        "Site", "pins", "error", "of pinned", "of live", "samples"
-    )?;
+    writeln!(out)?;
+    write_line(out, "Site", &[&"pins", &"error", &"of pinned", &"of live", &"if moved", &"samples"])?;
+    let shown = top.unwrap_or_else(|| worth_showing(analysis, sites));
     let (shown, rest) = sites.ranked.split_at(shown.min(sites.ranked.len()));
     for (rank, site) in (1..).zip(shown) {
-        writeln!(
-            out,
-            "{:<16}{:>9}{:>11}{:>12}{:>11}{:>10}",
-            format!("#{rank}"),
-            Bytes(site.pinned.bytes),
-            format!("±{}", Bytes(site.pinned.margin)),
-            of_pinned(site.pinned.bytes),
-            Percent::of(site.live.bytes, analysis.heap.live),
-            Count(site.samples),
-        )?;
-        stack_lines(site, analysis.dump.metadata()).iter().try_for_each(|line| writeln!(out, "  {line}"))?;
+        let (pinned, error) = (site.pinned.bytes, format!("±{}", Bytes(site.pinned.margin)));
+        let of_live = Percent::of(site.live.bytes, analysis.heap.live);
+        let (if_moved, samples) = (Bytes(site.pinned_alone.bytes), Count(site.samples));
+        let name = format!("#{rank}");
+        write_line(out, &name, &[&Bytes(pinned), &error, &of_pinned(pinned), &of_live, &if_moved, &samples])?;
+        let frames = site.frames(analysis.dump.metadata());
+        let lines = if top.is_some() { frames } else { stack_lines(&frames) };
+        lines.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
     }
-    let mut write_sum =
-        |name: &str, bytes| writeln!(out, "{name:<16}{:>9}{:>23}", Bytes(bytes), of_pinned(bytes));
+    let mut write_sum = |name: &str, bytes| write_line(out, name, &[&Bytes(bytes), &"", &of_pinned(bytes)]);
     if !rest.is_empty() {
-        write_sum(
-            &format!("{} more", Count(rest.len() as u64)),
-            rest.iter().map(|site| site.pinned.bytes).sum(),
-        )?;
+        let bytes = rest.iter().map(|site| site.pinned.bytes).sum();
+        write_sum(&format!("{} more", Count(rest.len() as u64)), bytes)?;
     }
     write_sum("unattributed", sites.unattributed)?;
     let (rounding, margin) = (Bytes(sites.rounding.bytes), Bytes(sites.rounding.margin));
     writeln!(out, "Rounding up to size classes adds about {rounding} (±{margin}) to what is held.")
 }
 
+/// The first site, and those after it that pin or hold enough to matter.
+fn worth_showing(analysis: &Analysis<'_>, sites: &Sites) -> usize {
+    let matters = |site: &Site| {
+        site.pinned.bytes > analysis.ledger.free_pinned / 100 || site.live.bytes > analysis.heap.live / 10
+    };
+    sites.ranked.iter().take(SITES).rposition(matters).map_or(1, |last| last + 1)
+}
+
+fn write_line(out: &mut dyn Write, name: &str, cells: &[&dyn Display]) -> io::Result<()> {
+    write!(out, "{name:<14}")?;
+    cells.iter().try_for_each(|cell| write!(out, "{cell:>11}"))?;
+    writeln!(out)
+}
+
 /// As many frames as fit, innermost first.
-fn stack_lines(site: &Site, metadata: &Metadata) -> Vec<String> {
+fn stack_lines(frames: &[Cow<'_, str>]) -> Vec<Cow<'static, str>> {
     let mut lines: Vec<String> = Vec::new();
-    for frame in site.frames(metadata) {
+    for frame in frames.iter().map(|frame| brief(frame)) {
         let is_last_line = lines.len() == STACK_LINES;
         match lines.last_mut() {
             Some(line) if line.chars().count() + 3 + frame.chars().count() <= WIDTH => {
@@ -66,7 +77,19 @@ fn stack_lines(site: &Site, metadata: &Metadata) -> Vec<String> {
             None => lines.push(shorten(&frame, WIDTH).into()),
         }
     }
-    lines
+    lines.into_iter().map(Cow::from).collect()
+}
+
+/// A frame in few characters: no folders, no offset beside a name, and only the start of a long name.
+fn brief(frame: &str) -> String {
+    let parts = frame.strip_suffix(')').and_then(|frame| frame.rsplit_once(" ("));
+    match parts {
+        Some((name, place)) if place.contains("+0x") => shorten(name, NAME_WIDTH).into(),
+        Some((name, place)) if place.ends_with(|c: char| c.is_ascii_digit()) => {
+            format!("{} ({})", shorten(name, NAME_WIDTH), place.rsplit('/').next().unwrap_or(place))
+        }
+        _ => frame.into(),
+    }
 }
 
 /// One line for each stack, outermost frame first, with the bytes that it pins.

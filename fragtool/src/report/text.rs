@@ -1,5 +1,6 @@
 //! The report for people: one screen, 80 columns wide.
 
+use std::cmp::Reverse;
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Action, Analysis, Class, ClassSummary, Remedy, Usage};
@@ -11,8 +12,8 @@ use super::sites;
 /// How many lines of each list fit the screen.
 const CLASSES: usize = 5;
 const ARENAS: usize = 3;
-const SITES: usize = 3;
-const REMEDIES: usize = 4;
+const CLASSES_BESIDE_SITES: usize = 3;
+const REMEDIES: usize = 3;
 
 /// `pid` is the process as the user named it. The dump's own may belong to another PID namespace.
 pub fn write(
@@ -26,23 +27,31 @@ pub fn write(
     write_ledger(out, analysis)?;
     if !analysis.rows.is_empty() {
         // Sites say more than the tail of the other lists, and take its place.
-        write_classes(out, analysis, top.unwrap_or(if sites.is_some() { SITES } else { CLASSES }))?;
-        write_arenas(out, analysis, top.unwrap_or(if sites.is_some() { 1 } else { ARENAS }))?;
+        let (classes, arenas) = if sites.is_some() { (CLASSES_BESIDE_SITES, 1) } else { (CLASSES, ARENAS) };
+        write_classes(out, analysis, Listing::new(analysis, top, classes))?;
+        write_arenas(out, analysis, Listing::new(analysis, top, arenas))?;
     }
     if let Some(sites) = &sites {
-        sites::write_table(out, analysis, sites, top.unwrap_or(SITES))?;
+        sites::write_table(out, analysis, sites, top)?;
     }
     write_remedies(out, analysis, top.unwrap_or(0).max(REMEDIES), pid)
 }
 
 /// The process that a dump is of, if it says.
 pub fn title(metadata: &Metadata) -> Option<String> {
-    let command = metadata.command.as_deref().map(|command| shorten(command, 44));
+    let command = metadata.command.as_deref().map(|command| shorten(without_folder(command), 44));
     match (command, metadata.pid) {
         (Some(command), Some(pid)) => Some(format!("{command} (pid {pid})")),
         (None, Some(pid)) => Some(format!("pid {pid}")),
         (command, None) => command.map(String::from),
     }
+}
+
+/// A long path would crowd out the program's name.
+fn without_folder(command: &str) -> &str {
+    let program = command.split(' ').next().unwrap_or_default();
+    let folder = program.rfind('/').filter(|_| program.starts_with('/'));
+    folder.map_or(command, |end| &command[end + 1..])
 }
 
 fn write_summary(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> {
@@ -56,12 +65,13 @@ fn write_summary(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()>
     }
     let judgement = match (analysis.is_healthy(), analysis.is_complete()) {
         (true, true) => "The heap is healthy",
-        (true, false) => "The rows that were read are healthy",
+        (true, false) => "Too little was read to judge",
         (false, _) if ledger.free_pinned >= ledger.free_releasable => "The heap is fragmented",
         (false, _) => "The heap keeps free pages",
     };
     let (waste, total) = (ledger.waste(), ledger.total());
     let free = match Percent::of(waste, total) {
+        _ if !analysis.is_complete() => format!("at least {}", Bytes(waste)),
         // In a tiny heap, a large share would alarm for nothing.
         Percent(10.0..) if analysis.is_healthy() => format!("only {}", Bytes(waste)),
         share => format!("{} ({share})", Bytes(waste)),
@@ -88,18 +98,13 @@ fn write_ledger(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> 
             _ => writeln!(out, "{name:<16}{:>9} {share:>5}  {bar:<14}  {meaning}", Bytes(bytes))?,
         }
     }
-    let (swap, absent) = (metadata.swap.unwrap_or(0), analysis.heap.live - analysis.heap.used);
-    let mut apart = Vec::new();
-    if metadata.swap.is_some() {
-        apart.push(format!("{} in swap", Bytes(swap)));
+    if let Some(swap) = metadata.swap {
+        writeln!(out, "{:<16}{:>9}{:24}not part of the total", "(swap)", Bytes(swap), "")?;
     }
     // A little is normal: the untouched end of a buffer.
-    if absent > ledger.total() / 100 {
-        let reason = if swap > 0 { "untouched or swapped" } else { "not resident" };
-        apart.push(format!("{} held but {reason}", Bytes(absent)));
-    }
-    if !apart.is_empty() {
-        writeln!(out, "Apart from these: {}.", apart.join("; "))?;
+    let absent = analysis.heap.live - analysis.heap.used;
+    if absent > ledger.total() / 20 {
+        writeln!(out, "The program also holds {} that is untouched or in swap.", Bytes(absent))?;
     }
     Ok(())
 }
@@ -113,9 +118,31 @@ fn write_usage(out: &mut dyn Write, name: &str, usage: &Usage, rest: &str) -> io
     writeln!(out, "{}", format!("{name:<16}{used:>9}{pinned:>11}{releasable:>12}  {rest}").trim_end())
 }
 
-/// Splits a list into what is shown and what is summed on one line. One line is not worth summing.
-fn split<T>(list: &[T], shown: usize) -> (&[T], &[T]) {
-    list.split_at(if list.len() <= shown.saturating_add(1) { list.len() } else { shown })
+/// Which size classes or arenas get a line of their own.
+struct Listing {
+    weight: fn(&Usage) -> u64,
+    most_lines: usize,
+    least_weight: u64,
+}
+
+impl Listing {
+    fn new(analysis: &Analysis<'_>, top: Option<usize>, room: usize) -> Self {
+        // Where waste is no problem, the question is what holds the memory.
+        let weight = if analysis.is_healthy() { |usage: &Usage| usage.used } else { Usage::waste };
+        let least_weight = if top.is_some() { 0 } else { weight(&analysis.heap) / 100 };
+        Self { weight, most_lines: top.unwrap_or(room), least_weight }
+    }
+
+    /// What is shown, the heaviest first, and what is summed on one line. One line is not worth summing.
+    fn split<'a, T>(&self, list: &'a [T], usage: fn(&T) -> &Usage) -> (Vec<&'a T>, Vec<&'a T>) {
+        let weight = |item: &&T| (self.weight)(usage(item));
+        let mut shown: Vec<_> = list.iter().collect();
+        shown.sort_by_key(|item| Reverse(weight(item)));
+        let heavy = shown.partition_point(|item| weight(item) >= self.least_weight);
+        let lines = heavy.max(1).min(self.most_lines);
+        let rest = if shown.len() > lines + 1 { shown.split_off(lines) } else { Vec::new() };
+        (shown, rest)
+    }
 }
 
 fn write_rest(out: &mut dyn Write, rest: impl ExactSizeIterator<Item = Usage>) -> io::Result<()> {
@@ -125,9 +152,9 @@ fn write_rest(out: &mut dyn Write, rest: impl ExactSizeIterator<Item = Usage>) -
     }
 }
 
-fn write_classes(out: &mut dyn Write, analysis: &Analysis<'_>, shown: usize) -> io::Result<()> {
+fn write_classes(out: &mut dyn Write, analysis: &Analysis<'_>, listing: Listing) -> io::Result<()> {
     write_heading(out, "Size class", &format!("{:>9}  empty…full", "blocks"))?;
-    let (shown, rest) = split(&analysis.classes, shown);
+    let (shown, rest) = listing.split(&analysis.classes, |class| &class.usage);
     for class in shown {
         let blocks = format!("{:>9}  {}", Count(class.blocks), histogram(class));
         write_usage(out, &class.class.to_string(), &class.usage, &blocks)?;
@@ -150,10 +177,10 @@ fn histogram(class: &ClassSummary) -> String {
     }
 }
 
-fn write_arenas(out: &mut dyn Write, analysis: &Analysis<'_>, shown: usize) -> io::Result<()> {
+fn write_arenas(out: &mut dyn Write, analysis: &Analysis<'_>, listing: Listing) -> io::Result<()> {
     let knows_threads = !analysis.dump.metadata().threads.is_empty();
     write_heading(out, "Arena", "thread")?;
-    let (shown, rest) = split(&analysis.arenas, shown);
+    let (shown, rest) = listing.split(&analysis.arenas, |arena| &arena.usage);
     for arena in shown {
         let owner =
             threads(&arena.threads).unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
@@ -176,34 +203,53 @@ fn write_remedies(
     pid: Option<u32>,
 ) -> io::Result<()> {
     let (remedies, ledger) = (analysis.remedies(), &analysis.ledger);
+    let pid = pid.map_or("PID".into(), |pid| pid.to_string());
     if !remedies.is_empty() {
         writeln!(out, "\nWhat to do")?;
     } else if !analysis.is_healthy() {
         writeln!(out, "\nThe waste is spread thin: no one remedy would return enough to matter.")?;
     }
-    for remedy in remedies.iter().take(shown) {
-        let advice = advice(remedy, analysis, pid);
-        writeln!(out, "{:>9}  {:<8}  {advice}", Bytes(remedy.bytes), remedy.accuracy.name())?;
+    let mut omitted = Vec::new();
+    for (rank, remedy) in remedies.iter().enumerate() {
+        // Only the repacks are alike enough to be summed, and a trim is the easiest remedy of all.
+        if rank >= shown && matches!(remedy.action, Action::Repack(_)) {
+            omitted.push(remedy);
+        } else {
+            write_remedy(out, remedy, &advice(remedy, &remedies, analysis, &pid))?;
+        }
+    }
+    match omitted[..] {
+        [] => {}
+        [only] => write_remedy(out, only, &advice(only, &remedies, analysis, &pid))?,
+        [first, ..] => {
+            let sum = Remedy { bytes: omitted.iter().map(|remedy| remedy.bytes).sum(), ..*first };
+            write_remedy(out, &sum, &format!("Repack {} more classes: --top lists them", omitted.len()))?;
+        }
     }
     let needs_repacking =
-        remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackAll));
+        remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackRest));
     if needs_repacking && analysis.dump.metadata().sampling.is_none() {
         writeln!(out, "To learn which code pins these pages, run the program with DFWMALLOC_SITES=1.")?;
     }
-    if analysis.is_complete() && ledger.outside_heap > (ledger.total() / 2).max(16 << 20) {
-        writeln!(out, "\nMost memory did not come from malloc: see /proc/PID/smaps for its mappings.")?;
+    if analysis.is_complete() && ledger.outside_heap > (ledger.total() / 4).max(16 << 20) {
+        let outside = Bytes(ledger.outside_heap);
+        writeln!(out, "\n{outside} did not come from malloc: /proc/{pid}/smaps lists the mappings.")?;
     }
     Ok(())
 }
 
-fn advice(remedy: &Remedy, analysis: &Analysis<'_>, pid: Option<u32>) -> String {
+fn write_remedy(out: &mut dyn Write, remedy: &Remedy, advice: &str) -> io::Result<()> {
+    writeln!(out, "{:>9}  {:<8}  {advice}", Bytes(remedy.bytes), remedy.accuracy.name())
+}
+
+fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -> String {
     match remedy.action {
-        Action::Trim => {
-            let pid = pid.map_or("PID".into(), |pid| pid.to_string());
-            format!("Trim now: dfwmalloc-fragtool trim {pid}")
-        }
+        Action::Trim => format!("Trim now: dfwmalloc-fragtool trim {pid}"),
         Action::Repack(class) => format!("Repack {class}: copy all survivors, then free the originals"),
-        Action::RepackAll => "Repack all classes: copy all data, then free the originals".into(),
+        Action::RepackRest if all.iter().any(|other| matches!(other.action, Action::Repack(_))) => {
+            "Repack all the other classes".into()
+        }
+        Action::RepackRest => "Repack all classes: copy all data, then free the originals".into(),
         Action::MergeArenas => {
             format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
         }

@@ -41,6 +41,22 @@ static void thin(size_t every) {
     }
 }
 
+/* Copies every block before it frees any, or each copy would land where the one before it was. */
+static void repack(size_t size) {
+    struct block *originals = held;
+    held = NULL;
+    for (struct block *block = originals; block; block = block->next) {
+        struct block *copy = memcpy(malloc(size), block, size);
+        copy->next = held;
+        held = copy;
+    }
+    while (originals) {
+        struct block *next = originals->next;
+        free(originals);
+        originals = next;
+    }
+}
+
 static void churn(size_t rounds) {
     for (size_t round = 0; round < rounds; round++) {
         void *blocks[64];
@@ -51,20 +67,44 @@ static void churn(size_t rounds) {
     }
 }
 
-static void *grow_and_sleep(void *mebibytes) {
-    pthread_setname_np(pthread_self(), "sleeper");
-    grow(400, (size_t)mebibytes);
+static void *finish_and_sleep(void) {
     pthread_barrier_wait(&finished);
     for (;;)
         pause();
     return NULL;
 }
 
-static void grow_in_thread(size_t mebibytes) {
+static void *grow_and_sleep(void *mebibytes) {
+    pthread_setname_np(pthread_self(), "sleeper");
+    grow(400, (size_t)mebibytes);
+    return finish_and_sleep();
+}
+
+static void hold_a_little(void) {
+    for (size_t size = 40; size <= 800; size += 40)
+        memset(malloc(size), 1, size);
+}
+
+static void *hold_and_sleep(void *is_holding) {
+    if (is_holding)
+        hold_a_little();
+    return finish_and_sleep();
+}
+
+static void run_in_thread(void *(*work)(void *), size_t argument) {
     pthread_t thread;
-    if (pthread_create(&thread, NULL, grow_and_sleep, (void *)mebibytes))
+    if (pthread_create(&thread, NULL, work, (void *)argument))
         abort();
     pthread_barrier_wait(&finished);
+}
+
+/* The same threads and blocks either way: each thread allocates its own, or this one allocates for all. */
+static void crowd(size_t threads, size_t is_spread) {
+    for (; threads > 0; threads--) {
+        run_in_thread(hold_and_sleep, is_spread);
+        if (!is_spread)
+            hold_a_little();
+    }
 }
 
 /* Holds memory that is never written: every page is read, which maps the kernel's shared zero page. */
@@ -84,10 +124,14 @@ int main(void) {
             grow(first, second);
         else if (sscanf(line, "thin %zu", &first) == 1)
             thin(first);
+        else if (sscanf(line, "repack %zu", &first) == 1)
+            repack(first);
         else if (sscanf(line, "churn %zu", &first) == 1)
             churn(first);
         else if (sscanf(line, "thread %zu", &first) == 1)
-            grow_in_thread(first);
+            run_in_thread(grow_and_sleep, first);
+        else if (sscanf(line, "crowd %zu %zu", &first, &second) == 2)
+            crowd(first, second);
         else if (sscanf(line, "reserve %zu", &first) == 1)
             reserve(first);
         else

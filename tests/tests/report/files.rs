@@ -1,0 +1,113 @@
+//! Output formats and exit statuses, on the sample of format version 1.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use dfwmalloc_tests::{root, stdout_of};
+use serde_json::json;
+
+use crate::{assert_fits_a_screen, json, tool};
+
+fn sample() -> PathBuf {
+    root().join("protocol/tests/reader/version-1.txt")
+}
+
+#[test]
+fn json_has_the_ledger_and_the_sites() {
+    let report = json(tool(["report", "-"]).stdin(File::open(sample()).unwrap()));
+    let ledger = json!({
+        "used": 65952, "free_pinned": 13536, "free_releasable": 12288, "management": 12672, "outside_heap": 157_696,
+    });
+    assert_eq!(report["ledger"], ledger);
+    assert_eq!([&report["rss_anon"], &report["swap"], &report["largest_free_gap"]], [262_144, 8192, 1 << 20]);
+    assert_eq!(report["arenas"][0]["threads"], json!([{ "tid": 731, "name": "cache main" }]));
+    assert_eq!(report["sites"][0]["frames"][1], "insert (table.c:80)");
+    assert_eq!(
+        [&report["sites"][0]["pinned_bytes"], &report["sampling"]["unattributed_bytes"]],
+        [8032, 5504]
+    );
+}
+
+#[test]
+fn every_json_key_is_documented() {
+    fn check(value: &serde_json::Value, page: &str) {
+        value.as_array().into_iter().flatten().for_each(|item| check(item, page));
+        for (key, value) in value.as_object().into_iter().flatten() {
+            assert!(page.contains(&format!("`{key}`")), "{key}");
+            check(value, page);
+        }
+    }
+    let page = fs::read_to_string(root().join("docs/report.md")).unwrap();
+    check(&json(tool(["report"]).arg(sample())), &page);
+    check(&json(tool(["diff"]).args([sample(), sample()])), &page);
+}
+
+#[test]
+fn csv_has_the_classes_and_folded_has_the_stacks() {
+    let csv = stdout_of(tool(["report", "--csv"]).arg(sample()));
+    let expected = [
+        "kind,slot_size,blocks,used_slots,total_slots,size,live,used,free_pinned,free_releasable,management",
+        "slots,48,1,2,340,16384,96,96,8032,4096,64",
+        "regular,,2,1,2,1179648,131072,65536,0,8192,0",
+    ];
+    assert_eq!(csv.lines().take(3).collect::<Vec<_>>(), expected);
+    let folded = "cache+0x1fff;insert (table.c:80);grow<int, 2> (table.h:12) 8032\n[unattributed] 5504\n";
+    assert_eq!(stdout_of(tool(["report", "--folded"]).arg(sample())), folded);
+}
+
+#[test]
+fn text_names_threads_and_sites() {
+    let text = stdout_of(tool(["report"]).arg(sample()));
+    assert_fits_a_screen(&text);
+    for part in [
+        "The heap is healthy",
+        "(swap)            8.0 KiB",
+        "cache main (731)",
+        "insert (table.c:80)",
+        "unattributed",
+    ] {
+        assert!(text.contains(part), "{part}: {text}");
+    }
+    assert!(!text.contains("What to do"), "{text}");
+}
+
+#[test]
+fn stacks_are_brief_unless_top_asks_for_more() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, text) = (folder.path().join("dump"), fs::read_to_string(sample()).unwrap());
+    fs::write(&path, text.replace("table.h:12", "cache+0x1233").replace("table.c", "/src/table.c")).unwrap();
+    let brief = stdout_of(tool(["report"]).arg(&path));
+    assert!(brief.contains("\n  grow<int, 2> < insert (table.c:80) < cache+0x1fff\n"), "{brief}");
+    let whole = stdout_of(tool(["report", "--top", "1"]).arg(&path));
+    assert!(whole.contains("\n  grow<int, 2> (cache+0x1233)\n  insert (/src/table.c:80)\n"), "{whole}");
+}
+
+#[test]
+fn fail_over_sets_the_exit_status() {
+    // 25,824 of 262,144 bytes is 9.85%.
+    let status = |limit| tool(["report", "--fail-over", limit]).arg(sample()).output().unwrap().status.code();
+    assert_eq!(["9.9", "9.8%", "101", "NaN"].map(status), [0, 3, 2, 2].map(Some));
+}
+
+#[test]
+fn a_cut_dump_needs_partial_and_is_marked() {
+    let folder = tempfile::tempdir().unwrap();
+    let (cut, whole) = (folder.path().join("cut"), fs::read_to_string(sample()).unwrap());
+    fs::write(&cut, &whole[..whole.find("40,6,").unwrap()]).unwrap();
+    let refused = tool(["report"]).arg(&cut).output().unwrap();
+    assert_eq!((refused.status.code(), refused.stdout.len()), (Some(1), 0));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("cut: the dump is cut short"));
+    let text = stdout_of(tool(["report", "--partial"]).arg(&cut));
+    assert!(text.contains("The dump is partial") && !text.contains("healthy"), "{text}");
+    assert_eq!(json(tool(["report", "--partial"]).arg(&cut))["healthy"], json!(null));
+}
+
+#[test]
+fn diff_says_when_dumps_do_not_belong_together() {
+    let folder = tempfile::tempdir().unwrap();
+    let (other, text) = (folder.path().join("other"), fs::read_to_string(sample()).unwrap());
+    fs::write(&other, text.replace("pid: 731", "pid: 9").replace("2026-", "2025-")).unwrap();
+    let text = stdout_of(tool(["diff"]).args([sample(), other]));
+    assert!(text.contains("different processes") && text.contains("oldest first"), "{text}");
+    assert_eq!(tool(["diff"]).arg(sample()).output().unwrap().status.code(), Some(1));
+}
