@@ -80,7 +80,8 @@ fn count_instructions(mut variables: Vec<String>, command: Vec<String>, timeout:
     variables.push("DFWMALLOC_PURGE_DELAY_MS=3600000".into());
     let profile = tempfile::NamedTempFile::new()?;
     let destination = format!("--callgrind-out-file={}", profile.path().display());
-    let valgrind = ["valgrind", "--quiet", "--tool=callgrind", "--fair-sched=yes", &destination].map(String::from);
+    let valgrind =
+        ["valgrind", "--quiet", "--tool=callgrind", "--fair-sched=yes", &destination].map(String::from);
     let mut outcome = crate::process::run(&[variables, valgrind.into(), command].concat(), timeout)?;
     let profile = std::fs::read_to_string(profile.path())?;
     let total = profile.lines().find_map(|line| line.strip_prefix("summary:")?.trim().parse::<f64>().ok());
