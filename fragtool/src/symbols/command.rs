@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use dfwmalloc_protocol::writer::VERSION_LINE;
 use dfwmalloc_protocol::{input, output, reader};
 
@@ -39,7 +39,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let mut dump = String::new();
         let mut whole = first.chain(input).take(SIZE_LIMIT as u64);
         whole.read_to_string(&mut dump).with_context(cannot_read)?;
-        reader::read(dump.as_bytes(), reader::Options::default()).with_context(cannot_read)?;
+        check(&dump).with_context(cannot_read)?;
         let dump = with_names(&dump, &files).unwrap_or(dump);
         output::write_to(args.output.as_deref(), |out| out.write_all(dump.as_bytes()))?;
     } else {
@@ -47,6 +47,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
         output::write_to(args.output.as_deref(), |out| copy_log(first, &mut input, &mut resolver, out))?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn check(dump: &str) -> Result<()> {
+    match reader::read(dump.as_bytes(), reader::Options::default()) {
+        // The reader would suggest --partial, but the list of modules comes last.
+        Err(error) if error.is_cut => bail!("the dump is cut short; take or copy it again"),
+        outcome => Ok(outcome.map(drop)?),
+    }
 }
 
 /// Empty at the end.

@@ -123,3 +123,13 @@ fn resolve_names_the_frames_of_a_log_and_keeps_its_other_lines() {
     let resolved = stdout_of(tool().arg("resolve").arg(&log));
     assert!(resolved.starts_with("  #0 shop::large() (") && resolved.ends_with(others), "{resolved}");
 }
+
+#[test]
+fn resolve_refuses_a_cut_dump() {
+    let folder = tempdir().unwrap();
+    let (text, cut) = (profile(&optimised("stacks.cpp", &[])).text, folder.path().join("cut.txt"));
+    fs::write(&cut, &text[..text.find("# module:").unwrap()]).unwrap();
+    let output = tool().arg("resolve").arg(&cut).output().unwrap();
+    assert!(!output.status.success() && output.stdout.is_empty());
+    assert!(String::from_utf8_lossy(&output.stderr).ends_with("is cut short; take or copy it again\n"));
+}
