@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Analysis, Site, Sites};
+use dfwmalloc_analysis::{Analysis, Site, Sites, past_standard_library};
 use dfwmalloc_protocol::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -66,7 +66,7 @@ fn write_line(out: &mut dyn Write, name: &str, cells: &[&dyn Display]) -> io::Re
 /// As many frames as fit, innermost first.
 fn stack_lines(frames: &[Cow<'_, str>]) -> Vec<Cow<'static, str>> {
     let mut lines: Vec<String> = Vec::new();
-    for frame in frames.iter().map(|frame| brief(frame)) {
+    for frame in past_standard_library(frames).iter().map(|frame| brief(frame)) {
         let is_last_line = lines.len() == STACK_LINES;
         match lines.last_mut() {
             Some(line) if line.chars().count() + 3 + frame.chars().count() <= WIDTH => {
