@@ -140,7 +140,7 @@ pub fn site_name(frames: &[Cow<'_, str>]) -> String {
 /// The files and lines of the functions in its name, without their folders.
 pub fn site_places(frames: &[Cow<'_, str>]) -> String {
     let places = naming_frames(frames).into_iter().filter_map(|frame| frame.1?.rsplit('/').next());
-    Vec::from_iter(places).join(" ‹ ")
+    Vec::from_iter(places.filter(|place| place.contains(':'))).join(" ‹ ")
 }
 
 pub fn site_summary(site: &Site, analysis: &Analysis<'_>) -> String {

@@ -46,7 +46,7 @@ class Painter {
   paint(world, frame, camera, highlight) {
     this.#begin(camera);
     const clip = camera.visible(), groups = [new Map(), new Map()];
-    const groupSide = 2 ** Math.ceil(Math.log2((LEAST_TILE * 1.5) / camera.zoom));
+    const groupSide = PITCH * 2 ** Math.ceil(Math.log2((LEAST_TILE * 1.5) / camera.zoom));
     for (const arena of world.arenasIn(clip)) {
       if (world.isFolded(arena, camera.zoom)) this.#paintArena(arena, frame, highlight);
     }
@@ -55,8 +55,10 @@ class Painter {
       if (Math.max(width, height) * camera.zoom < LEAST_TILE || width * camera.zoom < 1) {
         this.#addToGroup(groups[+isBright], groupSide, world.strips[row.strip], row, x, y, (end - start) / row.span);
       } else {
-        const piece = { x, y, width, height, start, end };
-        this.#paintPiece(row, piece, clip, levelOf(row, camera.zoom), isBright ? this.bright : this.dim, highlight?.site);
+        // A gap narrower than a pixel would show at some tiles and not at others.
+        const level = levelOf(row, camera.zoom), growth = level === 'blocks' && height * (PITCH - 1) * this.scale < 1 ? PITCH : 1;
+        const piece = { x, y, width: row.isRegular ? width : width * growth, height: height * growth, start, end };
+        this.#paintPiece(row, piece, clip, level, isBright ? this.bright : this.dim, highlight?.site);
       }
     });
     groups[0].forEach((group) => this.#paintGroup(group, groupSide, this.dim));
@@ -151,7 +153,7 @@ class Painter {
 
   /** Each strip has a grid of its own, so that no group reaches into a label. */
   #addToGroup(groups, side, strip, row, x, y, share) {
-    const column = Math.floor((x - strip.x) / side), line = Math.floor((y - strip.y) / side);
+    const column = Math.floor((x - strip.x + 0.5) / side), line = Math.floor((y - strip.y + 0.5) / side);
     const key = (strip.number * 2 ** 14 + (line % 2 ** 14)) * 2 ** 14 + (column % 2 ** 14);
     let group = groups.get(key);
     if (!group) {

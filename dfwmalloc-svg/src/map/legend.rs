@@ -58,7 +58,7 @@ enum Key {
 }
 
 pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Painter, order: Order) {
-    canvas.paragraph(&explanation(layout, level, order), NOTE);
+    explanation(layout, level, order).iter().for_each(|paragraph| canvas.paragraph(paragraph, NOTE));
     canvas.y += 6.0;
     let always: &[Paint] = match level {
         Level::Slots => &[Paint::Used, Paint::Freed],
@@ -76,7 +76,7 @@ pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Pa
     });
 }
 
-fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> String {
+fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> [String; 2] {
     let scale = layout.scale;
     let cells = match level {
         Level::Slots => "A tile is a control block and a cell is a slot.".into(),
@@ -109,8 +109,12 @@ fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> String {
             " Small blocks are grouped.",
         ),
         (level != Level::Slots && !scale.may_group(), " The smallest tiles may be enlarged."),
+        (
+            layout.strips().any(|strip| strip.has_captions() && !strip.strip.is_folded()),
+            " Below a tile: slot size, and slots used.",
+        ),
         (order == Order::Waste, " Most waste first."),
     ];
     let notes: String = notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note).collect();
-    format!("Detail: {}. {cells} Scale: {size}.{notes}", level.name())
+    [format!("Detail: {}. {cells}", level.name()), format!("Scale: {size}.{notes}")]
 }

@@ -16,7 +16,8 @@ const HEIGHT: f64 = 126.0;
 
 pub fn draw(canvas: &mut Canvas, analysis: &Analysis<'_>) {
     let most = ((canvas.width + GAP) / 176.0).clamp(2.0, 12.0) as usize;
-    let wasteful = analysis.classes.iter().filter(|class| class.usage.waste() > 0);
+    let wasteful =
+        analysis.classes.iter().filter(|class| class.usage.waste() > analysis.ledger.waste() / 200);
     let worst: Vec<_> = wasteful.take(most.max(4) / most * most).collect();
     let columns = most.min(worst.len().max(3));
     let width = ((canvas.width + GAP) / columns as f64).floor() - GAP;

@@ -47,6 +47,8 @@ fn document(canvas: Canvas, title: &str) -> String {
         .set("height", height)
         .set("viewBox", (0.0, 0.0, width, height))
         .set("font-family", FONTS)
+        // A browser paints the rest of its window with it.
+        .set("style", format!("background:{BACKGROUND}"))
         .add(Title::new(title))
         .add(hatches.fold(Definitions::new(), Definitions::add))
         .add(Rect::new(0.0, 0.0, width, height).filled(BACKGROUND))
