@@ -110,7 +110,7 @@ fn find_abandoned(_: &Guard) -> Option<&'static ThreadCache> {
 /// The thread id of a cache whose thread a `fork` left behind.
 pub const ORPHANED: u32 = u32::MAX;
 /// The thread id of a cache that was given out in a child which ran no `fork` handlers.
-const UNKNOWN: u32 = u32::MAX - 1;
+pub const UNKNOWN: u32 = u32::MAX - 1;
 
 /// Whether a thread that has a cache is known to be alive.
 pub fn any_is_alive() -> bool {

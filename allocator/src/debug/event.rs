@@ -2,6 +2,7 @@
 
 use super::stacks;
 use crate::backtrace::store::StackId;
+use crate::cache::threads;
 use crate::field::Field;
 use crate::os::{self, tls};
 
@@ -21,7 +22,8 @@ impl Event {
 
 /// The kernel's id of this thread.
 pub fn thread() -> u32 {
-    tls::cache().thread().map_or_else(os::thread_id, |cache| cache.thread_id.get())
+    let known = tls::cache().thread().map(|cache| cache.thread_id.get());
+    known.filter(|&id| id != threads::UNKNOWN).unwrap_or_else(os::thread_id)
 }
 
 static START_TICKS: Field<u64> = Field::zero();

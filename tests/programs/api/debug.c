@@ -207,6 +207,20 @@ static void leaks_name_thread_and_time(void) {
     COMPARE(seen[1].microseconds - seen[0].microseconds, <, elapsed * 1e7);
 }
 
+static void leaks_name_threads_after_a_bare_fork(void) {
+    free(victim());
+    pid_t child = syscall(SYS_fork);
+    if (child == 0) {
+        long thread;
+        int count = 0;
+        in_thread(leak_in_thread, &thread);
+        dfwmalloc_dump_leaks(note_leak, &count);
+        CHECK(count == 1 && seen[0].thread == thread);
+        _exit(0);
+    }
+    expect_success(child);
+}
+
 static void leak(void) {
     for (size_t i = 0; i < opaque_size(3); i++) opaque(malloc(100)); /* small leak */
     opaque(malloc(5000)); /* large leak */
@@ -218,6 +232,7 @@ static void leak(void) {
 MAIN(CASE(overflow), CASE(overflow_in_another_thread), CASE(overflow_then_realloc), CASE(overflow_then_check),
      CASE(overflow_then_scan), CASE(overflow_then_exit), CASE(overflow_then_destroy), CASE(overflow_after_shrinking),
      CASE(write_after_free_in_a_reused_arena),
+     CASE(leaks_name_threads_after_a_bare_fork),
      CASE(underflow), CASE(write_after_free), CASE(write_after_free_then_exit), CASE(overflow_after_free),
      CASE(overflow_after_free_then_truncate), CASE(realloc_after_free), CASE(double_free),
      CASE(double_free_in_another_thread), CASE(double_free_after_the_quarantine), CASE(free_inside_a_block),

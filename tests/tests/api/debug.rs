@@ -65,7 +65,12 @@ fn correct_programs_see_patterns_accounts_and_leaks() {
     for size in SIZES {
         assert_eq!(log_of(&mut debug("patterns", size)), "");
     }
-    for name in ["accounts_are_exact", "leaks_name_thread_and_time", "audit_counts_damaged_blocks"] {
+    for name in [
+        "accounts_are_exact",
+        "leaks_name_thread_and_time",
+        "leaks_name_threads_after_a_bare_fork",
+        "audit_counts_damaged_blocks",
+    ] {
         log_of(&mut debug(name, 10));
     }
 }
