@@ -63,6 +63,8 @@ static void *exhaust_then_sleep(void *size) {
 
 static void recovers_what_a_sleeping_thread_freed(void) {
     size_t room = 96 * MIB - status_bytes("VmSize:");
+    /* Otherwise glibc sometimes reserves 64 MiB for the thread, and keeps it. */
+    mallopt(M_ARENA_MAX, 1);
     pthread_barrier_init(&turn, NULL, 2);
     pthread_t sleeper = start_thread(exhaust_then_sleep, (void *)20000);
     pthread_barrier_wait(&turn);

@@ -125,7 +125,7 @@ static inline long long number_in(const char *path, const char *key) {
     return atoll(found + strlen(key));
 }
 
-static inline long long status_bytes(const char *key) { return number_in("/proc/self/status", key) * 1024; }
+static inline long long status_bytes(const char *key) { return number_in("/proc/thread-self/status", key) * 1024; }
 static inline long long resident(void) { return status_bytes("RssAnon:"); }
 static inline long long thread_count(void) { return number_in("/proc/self/status", "Threads:"); }
 
