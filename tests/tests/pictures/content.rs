@@ -75,7 +75,6 @@ fn the_summary_has_the_ledger_and_the_worst_class() {
     draw(heap, &[]).assert_says(&[
         "10.0 MiB resident 4.1 MiB used · 41% 3.9 MiB wasted · 39%",
         "free, pinned 1.9 MiB free, releasable 2.0 MiB management 1.2 KiB outside the heap 2.0 MiB",
-        "100% of the waste is in 256 B slots. A trim would return 2.0 MiB.",
         "256 B 3.9 MiB 100% of all waste",
     ]);
 }
@@ -146,6 +145,9 @@ fn slots_of_all_heaps_are_drawn_to_one_scale() {
 
 #[test]
 fn the_findings_name_the_classes_the_thread_and_memory_outside_the_heap() {
+    draw(heaps::survivors(32, 32), &[]).assert_says(&["is in 256 B slots. A trim would return 8.0 MiB."]);
+    draw(heaps::survivors(32, 2), &[]).assert_says(&["8.0 MiB is pinned"]);
+    draw(heaps::small(), &[]).assert_says(&["The heap is healthy"]);
     let mut heap = Heap::default();
     heap.comment("thread: 2 70 cache").blocks(1, 5, 64, 1, |_| true);
     heap.blocks(2, 5, 256, 3, |slot| slot % 4 == 0).blocks(2, 5, 512, 2, |slot| slot % 4 == 0);
