@@ -41,7 +41,14 @@ pub fn past_standard_library<T: AsRef<str>>(frames: &[T]) -> &[T] {
 }
 
 fn is_standard(frame: &str) -> bool {
-    const PLACES: [&str; 4] = ["/rustc/", "/rust/deps/", "/include/c++/", "libstdc++.so"];
+    const PLACES: [&str; 6] = [
+        "/rustc/",
+        "/rust/deps/",
+        "/include/c++/",
+        "libstdc++.so",
+        "dfwmalloc_inline.h:",
+        "dfwmalloc_cxx.h:",
+    ];
     const NAMESPACES: [&str; 5] = ["std::", "__gnu_cxx::", "alloc::", "core::", "hashbrown::"];
     let (function, place) = frame.rsplit_once(" (").unwrap_or((frame, frame));
     // A source file tells more surely than a name, which a program may use too.
@@ -79,6 +86,7 @@ mod tests {
             "std::vector<char>::reserve(unsigned long) (/usr/include/c++/12/bits/vector.tcc:79)",
             "void std::vector<int, std::allocator<int> >::_M_realloc_insert<int>(int&&) (server+0x20)",
             "libstdc++.so.6+0x30",
+            "malloc_precalc (/usr/include/dfwmalloc_inline.h:134)",
         ];
         for own in [
             "std::unique_ptr<A, B> shop::make<A>(std::size_t) (server+0x40)",
