@@ -34,7 +34,7 @@ pub const ALIGNMENT: usize = option!("DFWMALLOC_ALIGNMENT", 16, 8..=64);
 /// The largest step from one size class to the next, in thousandths.
 pub const SIZE_RATIO: usize = option!("DFWMALLOC_SIZE_RATIO", 1125, 1050..=2000);
 /// The smallest control block has `1 << FIRST_BLOCK_BITS` bytes.
-pub const FIRST_BLOCK_BITS: usize = option!("DFWMALLOC_FIRST_BLOCK_BITS", 10, 10, 16, 10..=20);
+pub const FIRST_BLOCK_BITS: usize = option!("DFWMALLOC_FIRST_BLOCK_BITS", 10, 10, 14, 10..=20);
 /// Each heap's control blocks are `1 << BLOCK_STEP_BITS` times those of the heap before.
 pub const BLOCK_STEP_BITS: usize = option!("DFWMALLOC_BLOCK_STEP_BITS", 2, 1..=5);
 /// The largest control block has at most `1 << LAST_BLOCK_BITS` bytes.
@@ -46,8 +46,7 @@ pub const SLOTS_SCALE: usize = option!("DFWMALLOC_SLOTS_SCALE", 0, 0..=1_000_000
 /// See [`MIN_SLOTS`].
 pub const SLOTS_OFFSET: usize = option!("DFWMALLOC_SLOTS_OFFSET", 1000, 0..=1_000_000);
 /// A thread's stack for one size class holds about this many bytes at most.
-pub const STACK_BYTES: usize =
-    option!("DFWMALLOC_STACK_BYTES", 128 << 10, 16 << 10, 512 << 10, 0..=16_777_216);
+pub const STACK_BYTES: usize = option!("DFWMALLOC_STACK_BYTES", 128 << 10, 16 << 10, 2 << 20, 0..=16_777_216);
 /// The default of `DFWMALLOC_PURGE_DELAY_MS`.
 pub const PURGE_DELAY_MS: usize =
     option!("DFWMALLOC_DEFAULT_PURGE_DELAY_MS", 500, 100, 10_000, 0..=86_400_000);
