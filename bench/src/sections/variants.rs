@@ -6,7 +6,7 @@ use crate::comparison::Comparison;
 use crate::markdown::Targets;
 use crate::plan::Plan;
 use crate::results::Results;
-use crate::workload::Workload;
+use crate::workload::{Driver, Workload};
 
 pub const FEATURES: Section = Section {
     name: "features",
@@ -60,7 +60,10 @@ fn geometry_workloads() -> Vec<Workload> {
     let extremes = [
         Workload::new("small-heap", "workloads churn {} 2000 16 4096 4096", 10_000_000),
         Workload::new("many-threads", "workloads many-threads {} 20 40", 500),
-        Workload::new("large-heap", "workloads refill {} 64 1024", 768),
+        Workload {
+            driver: Driver::Warmed,
+            ..Workload::new("large-heap", "workloads refill {} 64 1024", 768)
+        },
     ];
     [extremes.into(), catalog::chosen(&["churn", "server", "t-test1-medium", "python"])].concat()
 }
