@@ -32,9 +32,9 @@ macro_rules! option {
 /// Every allocation is aligned to this.
 pub const ALIGNMENT: usize = option!("DFWMALLOC_ALIGNMENT", 16, 8..=64);
 /// The largest step from one size class to the next, in thousandths.
-pub const SIZE_RATIO: usize = option!("DFWMALLOC_SIZE_RATIO", 1125, 1050..=2000);
+pub const SIZE_RATIO: usize = option!("DFWMALLOC_SIZE_RATIO", 1125, 1125, 1250, 1050..=2000);
 /// The smallest control block has `1 << FIRST_BLOCK_BITS` bytes.
-pub const FIRST_BLOCK_BITS: usize = option!("DFWMALLOC_FIRST_BLOCK_BITS", 10, 10, 14, 10..=20);
+pub const FIRST_BLOCK_BITS: usize = option!("DFWMALLOC_FIRST_BLOCK_BITS", 10, 10, 16, 10..=20);
 /// Each heap's control blocks are `1 << BLOCK_STEP_BITS` times those of the heap before.
 pub const BLOCK_STEP_BITS: usize = option!("DFWMALLOC_BLOCK_STEP_BITS", 2, 1..=5);
 /// The largest control block has at most `1 << LAST_BLOCK_BITS` bytes.

@@ -86,7 +86,7 @@ fn presets_take_effect() {
         ("compact", "block_bytes 600 1024 1048576"),
         ("compact", "stack_bytes 16384"),
         ("compact", "huge_pages 0"),
-        ("enterprise", "block_bytes 600 16384 1048576"),
+        ("enterprise", "block_bytes 600 65536 1048576"),
         ("enterprise", "long_delay"),
     ] {
         stdout_of(preloaded(variant, build("options.c", &[])).args(effect.split(' ')));
