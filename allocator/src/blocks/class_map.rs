@@ -33,15 +33,12 @@ fn bytes_for(addresses: Range<usize>) -> Range<usize> {
 /// `origin` is that of the address, and a window covers the address.
 #[inline(always)]
 pub unsafe fn read(origin: usize, address: usize) -> usize {
-    let byte: usize;
-    // SAFETY: the caller's promise. It is a relaxed atomic load, written out because the compiler would
-    // widen the result a second time, which makes every `free` a cycle longer.
+    // SAFETY: the caller's promise; only `write` stores to the map.
     unsafe {
-        core::arch::asm!("movzx {0:e}, byte ptr [{1} + {2}]", lateout(reg) byte, in(reg) origin,
-            in(reg) address >> FIRST_BLOCK_BITS, options(pure, readonly, nostack, preserves_flags));
+        let byte = os::instructions::load_byte(origin, address >> FIRST_BLOCK_BITS);
         core::hint::assert_unchecked(byte <= NO_CLASS as usize);
+        byte
     }
-    byte
 }
 
 /// The part of the map that is mapped for one heap. It is never unmapped.

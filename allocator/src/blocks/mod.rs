@@ -211,7 +211,7 @@ impl Blocks {
 
     /// Takes an empty block away from its class.
     #[inline(never)]
-    fn retire(&self, slots: &Slots) {
+    fn dissolve(&self, slots: &Slots) {
         self.unlink(slots.block);
         self.classes[slots.class.index()].held.subtract(slots.block.size());
         self.heap(slots.block.id.heap()).put_back(slots.block);

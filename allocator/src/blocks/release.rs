@@ -130,7 +130,7 @@ impl Blocks {
         let is_last_resort =
             || CRYPTO && self.open_block(slots.class).is_some_and(|open| open.block.id == slots.block.id);
         if descriptor.taken.get() == 0 && !is_last_resort() {
-            self.retire(&slots)
+            self.dissolve(&slots)
         } else {
             self.relist(&slots)
         }

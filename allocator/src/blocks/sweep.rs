@@ -122,7 +122,7 @@ impl Blocks {
             if block.descriptor.taken.get() != 0 {
                 return self.sweep_slots(&slots, reach, urgency);
             }
-            self.retire(&slots);
+            self.dissolve(&slots);
         }
         match block.descriptor.state() {
             State::Unused if reach > 0 => (0, true),

@@ -7,6 +7,7 @@ mod sight;
 pub mod stack;
 pub mod threads;
 
+use core::mem::offset_of;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use parcel::Parcel;
@@ -17,6 +18,7 @@ use crate::arena::{self, Arena};
 use crate::config::{CHECKS, CRYPTO, STACK_BYTES};
 use crate::field::{Field, Link};
 use crate::lock::{Guard, Lock};
+use crate::os::instructions::count_down;
 use crate::reclaim::{self, Patience, Ticker};
 use crate::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
 use crate::{log, os, sync};
@@ -48,9 +50,10 @@ impl Cache {
     /// Takes a slot, as an entry, if the fast path can.
     #[inline(always)]
     pub fn pop(&self, class: SizeClass) -> Option<usize> {
-        let left = self.countdown.get().wrapping_sub(1);
-        self.countdown.set(left);
-        if CRYPTO || (left as isize) < 0 {
+        // SAFETY: that is the countdown. Only stand-ins are shared, and theirs is negative whatever write is lost.
+        let has_run_out =
+            unsafe { count_down::<{ offset_of!(Cache, countdown) }>(core::ptr::from_ref(self).cast()) };
+        if CRYPTO || has_run_out {
             return None;
         }
         // SAFETY: only a thread's own cache, whose stacks are placed, has a countdown that is running.
@@ -129,6 +132,8 @@ struct Sizing {
     capacity: Field<u16>,
     /// Slots to fetch at the next refill. It doubles each time, up to half the capacity.
     batch: Field<u16>,
+    /// The stack has overflowed since its last refill.
+    is_draining: Field<bool>,
 }
 
 /// Never unmapped: when its thread exits, it waits for another. All zeros is valid, once `prepare` has run.
@@ -222,6 +227,15 @@ impl ThreadCache {
         stack.set_length(left);
     }
 
+    /// Makes room on a full stack. Half of it stays, except in a long run of frees: there the older half would
+    /// never leave, and would keep its blocks from other classes.
+    fn relieve(&self, class: SizeClass) {
+        let (capacity, is_draining) = (self.capacity(class), &self.sizing[class.index()].is_draining);
+        let is_long_run = is_draining.get() && capacity >= MAX_REFILL;
+        self.flush(class, if is_long_run { capacity } else { capacity / 2 });
+        is_draining.set(true);
+    }
+
     /// For the owner: takes a slot, as an entry, refilling the stack if need be.
     #[inline]
     pub fn take(&'static self, class: SizeClass) -> Option<usize> {
@@ -234,6 +248,7 @@ impl ThreadCache {
             }
             let wanted = wanted.min(self.capacity(class) / 2).min(MAX_REFILL);
             batch.set(2 * wanted as u16);
+            self.sizing[class.index()].is_draining.set(false);
             self.home().serve(|locked| {
                 locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;
                 self.cache.own.look_at(locked.arena, stack.entries()[0].load(Relaxed));
@@ -259,7 +274,7 @@ impl ThreadCache {
             log::double_free(address);
         }
         if stack.entries().len() == self.capacity(class) && !self.enlarge(class) {
-            self.flush(class, self.capacity(class) / 2);
+            self.relieve(class);
         }
         // There is room now, so a refusal means that the flush has uncovered the same slot.
         if !push() {

@@ -1,10 +1,11 @@
 //! A thread's own copy of what it takes to recognise the slots of one arena.
 
-use crate::address::{self, HEAP_COUNT};
+use crate::address::{self, HEAP_COUNT, HEAP_SHIFT};
 use crate::arena::Arena;
 use crate::blocks::{class_map, descriptor::Window};
 use crate::config::CRYPTO;
 use crate::field::Field;
+use crate::os::instructions::masked;
 use crate::size_class::SizeClass;
 
 /// Only the cache's owner uses it. All zeros shows nothing.
@@ -15,6 +16,8 @@ pub struct Sight {
     pub class_map: Field<usize>,
 }
 
+const _: () = assert!(size_of::<Window>().is_power_of_two());
+
 impl Sight {
     /// The class of the slot at `address`, if the windows show it.
     #[inline(always)]
@@ -22,8 +25,13 @@ impl Sight {
         if CRYPTO {
             return None;
         }
-        // SAFETY: only the owner writes to the windows, and all are of the class map's arena.
-        unsafe { self.windows[address::heap_of(address)].view().class_of_slot(self.class_map.get(), address) }
+        const SIZE: usize = size_of::<Window>();
+        let offset = masked::<{ (HEAP_COUNT - 1) * SIZE }>(address >> (HEAP_SHIFT - SIZE.ilog2() as usize));
+        // SAFETY: that is the offset of the address's window. Only the owner writes to the windows, and all are
+        // of the class map's arena.
+        unsafe {
+            (*self.windows.as_ptr().byte_add(offset)).view().class_of_slot(self.class_map.get(), address)
+        }
     }
 
     /// Shows the heap that holds `address`, and no other arena's.

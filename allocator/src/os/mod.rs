@@ -4,6 +4,7 @@
 //! back into `malloc`. Each returns the kernel's error number.
 
 pub mod environment;
+pub mod instructions;
 pub mod tls;
 
 use core::arch::asm;

@@ -1,0 +1,39 @@
+//! Instructions for the fast path that the compiler would not choose. Each saves one or two in every call.
+
+use core::arch::asm;
+
+/// Subtracts one from the word at `base + OFFSET`, and returns whether that left it negative.
+///
+/// # Safety
+/// That word is an aligned atomic, and no other thread writes it meanwhile, unless a lost write does no harm.
+#[inline(always)]
+pub unsafe fn count_down<const OFFSET: usize>(base: *const u8) -> bool {
+    // SAFETY: the caller's promise. It acts as a relaxed load and a relaxed store.
+    unsafe {
+        asm!("sub qword ptr [{0} + {1}], 1", "js {2}", in(reg) base, const OFFSET, label { return true }, options(nostack));
+    }
+    false
+}
+
+/// `value & MASK`. The compiler would split a shift and a mask into three steps.
+#[inline(always)]
+pub fn masked<const MASK: usize>(mut value: usize) -> usize {
+    // SAFETY: it only computes.
+    unsafe { asm!("and {0:e}, {1}", inout(reg) value, const MASK, options(pure, nomem, nostack)) };
+    value
+}
+
+/// A relaxed load of the byte at `base + index`. The compiler would widen the result a second time.
+///
+/// # Safety
+/// The byte is readable.
+#[inline(always)]
+pub unsafe fn load_byte(base: usize, index: usize) -> usize {
+    let byte;
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("movzx {0:e}, byte ptr [{1} + {2}]", lateout(reg) byte, in(reg) base, in(reg) index,
+            options(pure, readonly, nostack, preserves_flags));
+    }
+    byte
+}
