@@ -9,6 +9,7 @@
 mod caveats;
 mod difference;
 mod groups;
+mod history;
 mod ledger;
 mod remedies;
 mod sites;
@@ -18,6 +19,7 @@ use dfwmalloc_protocol::dump::Dump;
 
 pub use difference::{Change, Difference, Verdict, growth};
 pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
+pub use history::{History, Moment};
 pub use ledger::Ledger;
 pub use remedies::{Accuracy, Action, Remedy};
 pub use sites::{Estimate, Site, Sites, past_standard_library};

@@ -114,20 +114,6 @@ pub(crate) fn views(dump: &Dump) -> Vec<RowView<'_>> {
 }
 
 impl RowView<'_> {
-    /// The row's share of each page that it touches, with the addresses of that share.
-    pub fn pages(&self) -> impl Iterator<Item = (Range<u64>, Usage)> {
-        self.row.pages(1 << self.page_shift).map(|page| {
-            let part = self.part_of(page);
-            (part.clone(), self.usage_in(part))
-        })
-    }
-
-    /// Whether the page that holds an address of this row is resident.
-    pub fn is_resident(&self, address: u64) -> bool {
-        let page = (address >> self.page_shift) - (self.row.address >> self.page_shift);
-        self.row.resident_mask.as_ref().is_none_or(|mask| mask.get(page))
-    }
-
     /// Whether the page that holds an address of this row is pinned, by this row or by a neighbour.
     pub fn is_pinned(&self, address: u64) -> bool {
         let (page, (first, last)) = (address >> self.page_shift, self.edge_pages());

@@ -24,6 +24,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    output::protect(args.core.as_slice(), args.output.as_deref())?;
     let dump = match &args.core {
         Some(core) => capture::from_core(core, &args.capture)?,
         None => capture::from_process(args.pid.context("give a PID")?, &args.capture)?,

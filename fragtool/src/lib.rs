@@ -1,6 +1,6 @@
 //! Dumps, explains and trims the heap of a process that runs on DFWMalloc.
 
-pub mod capture;
+mod capture;
 mod diff;
 mod dump;
 mod library;
@@ -15,7 +15,6 @@ mod trim;
 mod watch;
 
 use std::fmt::Display;
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::error::{ContextKind, ErrorKind};
@@ -97,7 +96,6 @@ fn clarify(error: clap::Error) -> clap::Error {
     error
 }
 
-/// Prints a message for the user. A closed stderr is no reason to stop.
 fn say(message: impl Display) {
-    let _ = std::io::stderr().write_all(format!("dfwmalloc-fragtool: {message}\n").as_bytes());
+    dfwmalloc_protocol::output::say("dfwmalloc-fragtool", message);
 }

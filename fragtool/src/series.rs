@@ -1,15 +1,15 @@
 //! Dumps at a steady pace: a file and a line for each.
 
 use std::fs;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::display::Bytes;
-use dfwmalloc_protocol::{output, reader};
+use dfwmalloc_protocol::{input, output, reader, series};
 
 use crate::capture::{self, Options};
 use crate::process::Process;
@@ -26,7 +26,8 @@ pub struct Series {
     last_number: u64,
     count: u64,
     lines: Box<dyn Write>,
-    is_unread: bool,
+    /// Why the last line could not be printed.
+    unprinted: Option<io::Error>,
     last_complaint: String,
 }
 
@@ -44,7 +45,7 @@ impl Series {
             last_number,
             count: 0,
             lines,
-            is_unread: false,
+            unprinted: None,
             last_complaint: String::new(),
         })
     }
@@ -58,9 +59,14 @@ impl Series {
         self.count
     }
 
-    /// Whether the reader of the lines has gone, as `head` does.
-    pub fn is_unread(&self) -> bool {
-        self.is_unread
+    /// Whether the reader of the lines has gone, as `head` does. Any other failure to print is an error.
+    pub fn is_unread(&self) -> Result<bool> {
+        match &self.unprinted {
+            Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                bail!("cannot print the series: {error}")
+            }
+            unprinted => Ok(unprinted.is_some()),
+        }
     }
 
     /// Takes the dump that is due. One that fails is left out; only a failure to save is an error.
@@ -84,26 +90,22 @@ impl Series {
     /// Saves a dump as the next of the series, and prints its line.
     pub fn record(&mut self, dump: &[u8]) -> Result<()> {
         self.last_number += 1;
-        let file =
-            self.folder.as_ref().map(|folder| folder.join(format!("dump-{:06}.txt", self.last_number)));
+        let file = self.folder.as_ref().map(|folder| folder.join(series::file_name(self.last_number)));
         if let Some(file) = &file {
             output::write_to(Some(file), |out| out.write_all(dump))?;
         }
         self.count += 1;
         self.last_complaint.clear();
-        let line = summary(dump)? + &file.map(|file| format!("  {}", file.display())).unwrap_or_default();
-        self.is_unread = self.lines.write_all(format!("{line}\n").as_bytes()).is_err();
+        let line = summary(dump)? + &file.map(|file| format!("  {}", input::name(&file))).unwrap_or_default();
+        self.unprinted = self.lines.write_all(format!("{line}\n").as_bytes()).err();
         Ok(())
     }
 }
 
 /// Makes the folder, and returns the highest number of a dump in it.
-fn prepare(folder: &Path) -> std::io::Result<u64> {
+fn prepare(folder: &Path) -> io::Result<u64> {
     fs::create_dir_all(folder)?;
-    let names = fs::read_dir(folder)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
-    let numbers =
-        names.filter_map(|name| name.strip_prefix("dump-")?.strip_suffix(".txt")?.parse::<u32>().ok());
-    Ok(numbers.max().unwrap_or(0).into())
+    Ok(series::list(folder)?.last().and_then(|&(number, _)| number).unwrap_or(0).into())
 }
 
 fn summary(dump: &[u8]) -> Result<String> {

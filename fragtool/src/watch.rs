@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         match first_ready(&[signals.as_fd(), process.as_fd()], Some(series.due()))? {
             Some(0) => break "stopped".to_owned(),
             Some(_) => break format!("{process} exited"),
-            None if series.is_unread() => return Ok(ExitCode::SUCCESS),
+            None if series.is_unread()? => return Ok(ExitCode::SUCCESS),
             None => series.step(&process, &args.capture)?,
         }
     };

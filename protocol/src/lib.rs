@@ -16,7 +16,9 @@ pub mod input;
 pub mod output;
 #[cfg(feature = "reader")]
 pub mod reader;
-pub mod trace;
+#[cfg(feature = "reader")]
+pub mod series;
 
 pub mod handshake;
+pub mod trace;
 pub mod writer;

@@ -1,13 +1,38 @@
-//! Writes a file so that it is either whole or as it was before.
+//! What the tools write: files that are either whole or as they were before, and messages.
 
+use std::fmt::Display;
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufWriter, ErrorKind, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
 use crate::display::printable;
+
+/// Prints a program's message on standard error, as plain text whatever names it quotes. A closed stream is
+/// no reason to stop.
+pub fn say(program: &str, message: impl Display) {
+    let message = message.to_string();
+    let lines: Vec<_> = message.split('\n').map(printable).collect();
+    let _ = io::stderr().write_all(format!("{program}: {}\n", lines.join("\n")).as_bytes());
+}
+
+/// Fails if the output would replace one of the inputs, under any name. The input `-` is standard input.
+pub fn protect(inputs: &[impl AsRef<Path>], output: Option<&Path>) -> io::Result<()> {
+    let identity = |path: &Path| {
+        let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+        fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|file| (file.dev(), file.ino()))
+    };
+    let Some(output) = output.filter(|&path| path != Path::new("-")) else { return Ok(()) };
+    match identity(output) {
+        file @ Some(_) if inputs.iter().any(|input| identity(input.as_ref()) == file) => {
+            let why = "it is an input too, and the result would replace it. Choose another name";
+            Err(naming(output, io::Error::new(ErrorKind::InvalidInput, why)))
+        }
+        _ => Ok(()),
+    }
+}
 
 /// Runs `write` on a file, or on standard output for `None` and `-`. A reader that closes the pipe early is
 /// not an error.

@@ -43,10 +43,7 @@ impl Compare {
             !self.allocators.is_empty() || self.load.is_plain(),
             "--threads, --recorded-threads and --repeat apply to real allocators: add --allocator"
         );
-        let trace_file = path.canonicalize().ok();
-        let overwrites =
-            self.svg.iter().any(|svg| trace_file.is_some() && svg.canonicalize().ok() == trace_file);
-        ensure!(!overwrites, "--svg names the trace itself: choose another file");
+        output::protect(&[path], self.svg.as_deref())?;
         let (summary, mut outcomes) = self.replay(path)?;
         if let Some(file) = &self.svg {
             let perfect_fit = outcomes.remove(0);

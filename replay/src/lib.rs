@@ -13,6 +13,7 @@ mod table;
 mod trace;
 mod tune;
 
+use std::fmt::Display;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -72,7 +73,11 @@ pub fn main() -> ExitCode {
         },
     };
     result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
-        eprintln!("dfwmalloc-replay: {error:#}");
+        say(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
+}
+
+fn say(message: impl Display) {
+    dfwmalloc_protocol::output::say("dfwmalloc-replay", message);
 }

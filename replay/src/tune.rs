@@ -10,7 +10,7 @@ use dfwmalloc_protocol::display::Count;
 use dfwmalloc_protocol::output;
 
 use crate::real::{Library, Load, Runner, Spool};
-use crate::trace;
+use crate::{say, trace};
 
 const FOLDER: &str = "target/tune";
 /// Each build is timed this often, in turn with the others, so that a busy moment favours none.
@@ -43,13 +43,13 @@ impl Tune {
         let runner = Runner::new(spool, &summary, &self.load)?;
         let (count, mut builds) = (grid.len(), Vec::new());
         for (index, settings) in grid.into_iter().enumerate() {
-            eprintln!("Building {} of {count}: {}", index + 1, describe(&settings));
+            say(format_args!("building {} of {count}: {}", index + 1, describe(&settings)));
             let library = build(&settings, &Path::new(FOLDER).join(index.to_string()))?;
             let peak_heap = runner.measure(&library)?.peak_heap;
             builds.push(Build { settings, library, peak_heap, times: Vec::new() });
         }
         for round in 1..=ROUNDS {
-            eprintln!("Timing, round {round} of {ROUNDS}");
+            say(format_args!("timing, round {round} of {ROUNDS}"));
             for build in &mut builds {
                 build.times.push(runner.time(&build.library)?);
                 build.times.sort_by(f64::total_cmp);

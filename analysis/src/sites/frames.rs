@@ -6,6 +6,9 @@ use dfwmalloc_protocol::dump::Metadata;
 
 use super::Site;
 
+/// The kernel's limit on the name of a file.
+const NAME_MAX: usize = 255;
+
 impl Site {
     /// The call stack, innermost first: names where the dump has them, else module and offset, else addresses.
     pub fn frames<'a>(&self, metadata: &'a Metadata) -> Vec<Cow<'a, str>> {
@@ -25,9 +28,12 @@ impl Site {
 
 /// The offset is that of the call's last byte, which is what `addr2line` needs.
 fn unnamed_frame(address: u64, metadata: &Metadata) -> String {
-    match metadata.modules.iter().find(|module| module.addresses.contains(&address)) {
+    let below = &metadata.modules[..metadata.modules.partition_point(|it| it.addresses.start <= address)];
+    match below.last().filter(|module| module.addresses.contains(&address)) {
         Some(module) => {
-            let file = module.path.rsplit('/').next().unwrap_or_default();
+            // No real name is longer, and a longer one would be copied for every frame.
+            let tail = module.path.char_indices().rev().take(NAME_MAX).take_while(|&(_, c)| c != '/').last();
+            let file = tail.map_or("", |(start, _)| &module.path[start..]);
             format!("{file}+{:#x}", address.wrapping_sub(module.bias).wrapping_sub(1))
         }
         None => format!("{address:#x}"),

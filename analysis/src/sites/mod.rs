@@ -53,8 +53,6 @@ pub struct Site {
     pub pages: u64,
     /// The median age of its samples.
     pub median_age_ms: u64,
-    /// Indexes of the rows that hold its samples, in ascending order.
-    pub rows: Vec<usize>,
 }
 
 /// Bytes scaled up from a sample.
@@ -162,7 +160,6 @@ impl Site {
             samples: samples.len() as u64,
             pages: samples.chunk_by(|a, b| a.page == b.page).count() as u64,
             median_age_ms: *ages.select_nth_unstable(samples.len() / 2).1,
-            rows: samples.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row).collect(),
         }
     }
 }

@@ -55,7 +55,8 @@ fn rows_and_their_parts_agree_with_the_model() {
         for view in Analysis::new(&dump).rows {
             let row = view.row;
             assert_eq!(view.usage, model(row, row.address..row.end(), page_size, &pinned), "seed {seed}");
-            assert_eq!(view.usage, view.pages().map(|(_, usage)| usage).sum(), "seed {seed}");
+            let pages = view.row.pages(page_size).map(|page| page * page_size..(page + 1) * page_size);
+            assert_eq!(view.usage, pages.map(|page| view.usage_in(page)).sum(), "seed {seed}");
             let [start, end] = [(); 2].map(|()| row.address + GRAIN * rng.u64(..row.size / GRAIN));
             assert_eq!(view.usage_in(start..end), model(row, start..end, page_size, &pinned), "seed {seed}");
             assert_eq!(view.is_pinned(start), pinned.contains(&(start / page_size)), "seed {seed}");

@@ -38,7 +38,6 @@ fn a_full_sample_is_exact() {
     // The class with no sample has half a MiB in use.
     assert_eq!(sites.rounding, Estimate { bytes: sites.samples * 16, margin: MIB / 2 / 8 });
     assert_eq!((sites.ranked[0].pages, sites.ranked[0].median_age_ms), (4096, 9));
-    assert!(sites.ranked[0].rows.iter().copied().eq(8..24));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! Getting a dump: from a process by signal or by reading its memory, or from a core file.
 
-pub(crate) mod ask;
-pub(crate) mod beacon;
+pub mod ask;
+pub mod beacon;
 mod outside;
-pub(crate) mod pipe;
+pub mod pipe;
 mod readiness;
 
 use std::path::Path;
@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use dfwmalloc_protocol::display::printable;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
+use dfwmalloc_protocol::reader;
 use dfwmalloc_protocol::writer::VERSION_LINE;
 
 use crate::process::Process;
@@ -20,8 +21,8 @@ use crate::symbols::{self, Files};
 use ask::Obstacle;
 use outside::memory::Memory;
 
-/// The largest dump. A terabyte of 256-byte slots takes a third of this.
-pub(crate) const SIZE_LIMIT: usize = 4 << 30;
+/// The largest dump: the most that the tools can read. A terabyte of 256-byte slots takes two thirds of this.
+pub const SIZE_LIMIT: usize = reader::MOST_TEXT as usize;
 
 /// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
@@ -57,7 +58,7 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
 }
 
 /// For repeated dumps, where signal after signal would disturb: reads the memory if that is allowed.
-pub(crate) fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
+pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
     let deadline = Instant::now() + options.timeout;
     let beacon = (!options.no_signal).then(|| beacon::require(process, deadline)).transpose()?;
     let dump = match beacon.filter(|_| Memory::open(process, deadline).is_err()) {
@@ -108,7 +109,7 @@ fn has_description(process: &Process, deadline: Instant) -> bool {
 }
 
 /// The last step for every dump, however it was taken.
-pub(crate) fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
+pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
     // The bytes may come from another process, and may go to a terminal.
     let text =
         str::from_utf8(&dump).ok().filter(|text| !text.contains(|c: char| c.is_control() && c != '\n'));

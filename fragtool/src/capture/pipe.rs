@@ -101,7 +101,7 @@ impl Pipe {
             }
             ensure!(
                 answer.len() <= super::SIZE_LIMIT,
-                "the answer of {process} is beyond the limit of 4 GiB"
+                "the answer of {process} is beyond the limit of 2 GiB"
             );
         }
         Ok(answer)

@@ -3,12 +3,12 @@
 mod data;
 mod text;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
-use dfwmalloc_analysis::{Analysis, Difference, Ledger};
-use dfwmalloc_protocol::{input, output};
+use anyhow::{Result, bail};
+use dfwmalloc_analysis::{Analysis, History, Moment};
+use dfwmalloc_protocol::{input, output, series};
 
 use crate::{report, source};
 
@@ -31,77 +31,38 @@ pub struct Args {
     source: source::Options,
 }
 
-/// What is kept of each dump. Only the first and the last stay in memory whole.
-struct Moment {
-    name: String,
-    pid: Option<u64>,
-    time: Option<String>,
-    ledger: Ledger,
-    knows_outside_heap: bool,
-    live: u64,
-}
-
-impl Moment {
-    fn new(path: &Path, analysis: &Analysis<'_>) -> Self {
-        let metadata = analysis.dump.metadata();
-        let (pid, time) = (metadata.pid, metadata.time.clone());
-        Self {
-            name: input::name(path),
-            pid,
-            time,
-            ledger: analysis.ledger,
-            knows_outside_heap: analysis.knows_outside_heap(),
-            live: analysis.heap.live,
-        }
-    }
-}
-
 /// Everything that is printed.
 struct Comparison<'a> {
-    moments: Vec<Moment>,
+    /// What to call each dump.
+    names: Vec<String>,
+    history: History,
     first: Analysis<'a>,
     last: Analysis<'a>,
-    difference: Difference,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let paths = args.dumps.iter().map(|path| expand(path)).collect::<Result<Vec<_>>>()?.concat();
+    let paths = series::expand(&args.dumps)?;
     let [first_path, between @ .., last_path] = &paths[..] else {
         bail!("diff needs at least two dumps, and got {}", paths.len());
     };
+    output::protect(&paths, args.output.as_deref())?;
     let first_dump = source::load(first_path, &args.source)?;
     let first = Analysis::new(&first_dump);
-    let mut moments = vec![Moment::new(first_path, &first)];
+    let mut moments = vec![Moment::of(&first)];
     for path in between {
-        moments.push(Moment::new(path, &Analysis::new(&source::load(path, &args.source)?)));
+        moments.push(Moment::of(&Analysis::new(&source::load(path, &args.source)?)));
     }
     let last_dump = source::load(last_path, &args.source)?;
     let last = Analysis::new(&last_dump);
-    moments.push(Moment::new(last_path, &last));
+    moments.push(Moment::of(&last));
 
-    let live: Vec<_> = moments.iter().map(|moment| moment.live).collect();
-    let difference = Difference::between(&first, &last).with_series(&live);
-    let comparison = Comparison { moments, first, last, difference };
+    let names = paths.iter().map(|path| input::name(path)).collect();
+    let comparison = Comparison { names, history: History::new(moments, &first, &last), first, last };
     output::write_to(args.output.as_deref(), |out| match args.json {
         true => report::write_json(out, &data::json(&comparison)),
         false => text::write(out, &comparison, args.top),
     })?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// The path itself, or the series in a directory. `watch` pads its numbers, so names sort by time.
-fn expand(path: &Path) -> Result<Vec<PathBuf>> {
-    if !path.is_dir() {
-        return Ok(vec![path.into()]);
-    }
-    let entries = path.read_dir().with_context(|| format!("cannot list {}", input::name(path)))?;
-    let dumps = entries.flatten().filter(|entry| entry.file_name().to_string_lossy().starts_with("dump-"));
-    let mut paths: Vec<_> = dumps.map(|entry| entry.path()).collect();
-    if paths.is_empty() {
-        bail!("{} has no files named dump-*: name the dumps themselves", input::name(path));
-    }
-    paths.sort();
-    Ok(paths)
 }
 
 impl Comparison<'_> {
@@ -110,14 +71,6 @@ impl Comparison<'_> {
         let (first, last) = (self.first.caveats(), self.last.caveats());
         let only_first = first.iter().filter(|it| !last.contains(it)).map(|it| format!("First: {it}"));
         let rest = last.iter().map(|it| if first.contains(it) { it.clone() } else { format!("Last: {it}") });
-        let mut caveats: Vec<_> = only_first.chain(rest).collect();
-        let pids: Vec<_> = self.moments.iter().filter_map(|moment| moment.pid).collect();
-        if pids.iter().any(|&pid| pid != pids[0]) {
-            caveats.push("The dumps are of different processes, so their arenas do not correspond.".into());
-        }
-        if !self.moments.iter().filter_map(|moment| moment.time.as_ref()).is_sorted() {
-            caveats.push("The dumps are not in order of time: give the oldest first.".into());
-        }
-        caveats
+        only_first.chain(rest).chain(self.history.caveats().into_iter().map(String::from)).collect()
     }
 }

@@ -2,19 +2,19 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Change, Class, Usage, Verdict, growth};
+use dfwmalloc_analysis::{Change, Class, Moment, Usage, Verdict, growth};
 use dfwmalloc_protocol::display::{Bytes, Count, SignedBytes, shorten};
 
-use super::{Comparison, Moment};
+use super::Comparison;
 use crate::report;
 
 /// A longer series is shown by this many dumps, evenly spaced.
 const MOMENTS: usize = 8;
 
 pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>, top: usize) -> io::Result<()> {
-    let difference = &comparison.difference;
+    let difference = &comparison.history.difference;
     if let Some(title) = report::title(comparison.last.dump.metadata()) {
-        writeln!(out, "{title}, {} dumps", Count(comparison.moments.len() as u64))?;
+        writeln!(out, "{title}, {} dumps", Count(comparison.history.moments.len() as u64))?;
     }
     write_verdict(out, comparison)?;
     comparison.caveats().iter().try_for_each(|caveat| writeln!(out, "{caveat}"))?;
@@ -30,7 +30,7 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>, top: usize) -> io
 }
 
 fn write_verdict(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
-    let (difference, verdict) = (&comparison.difference, comparison.difference.verdict());
+    let (difference, verdict) = (&comparison.history.difference, comparison.history.difference.verdict());
     let aside = if verdict == Verdict::LiveDataGrew { " (a possible leak)" } else { "" };
     writeln!(out, "Verdict: {}{aside}", verdict.name())?;
     if verdict == Verdict::Steady {
@@ -66,7 +66,7 @@ fn write_verdict(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result
 }
 
 fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Verdict) -> io::Result<()> {
-    let difference = &comparison.difference;
+    let difference = &comparison.history.difference;
     let grown = |change: &Change| change.of(|usage| finding.figure(usage));
     let what = match finding {
         Verdict::LiveDataGrew => "Live bytes",
@@ -81,7 +81,7 @@ fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Ver
         Some((Class::Unused, _)) => writeln!(out, ", most in unused blocks.")?,
         None => writeln!(out, ".")?,
     }
-    let steps = comparison.moments.windows(2);
+    let steps = comparison.history.moments.windows(2);
     if finding == Verdict::LiveDataGrew && steps.len() > 1 {
         let rises = steps.clone().filter(|step| step[1].live > step[0].live).count();
         writeln!(out, "  They rose at {rises} of {} steps.", steps.len())?;
@@ -90,14 +90,14 @@ fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Ver
 }
 
 fn write_moments(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
-    let moments = &comparison.moments;
+    let moments = &comparison.history.moments;
     writeln!(out)?;
     write_line(out, "Dump", ["live", "pinned", "releasable", "outside", "resident"], None)?;
     let (last, shown) = (moments.len() - 1, moments.len().min(MOMENTS));
     let cell = |figure: Option<String>| figure.unwrap_or_else(|| "unknown".into());
-    for moment in (0..shown).map(|step| &moments[step * last / (shown - 1)]) {
-        let name = moment.name.rsplit('/').next().unwrap_or_default();
-        let cells = figures(moment).map(|bytes| cell(bytes.map(|bytes| Bytes(bytes).to_string())));
+    for index in (0..shown).map(|step| step * last / (shown - 1)) {
+        let name = comparison.names[index].rsplit('/').next().unwrap_or_default();
+        let cells = figures(&moments[index]).map(|bytes| cell(bytes.map(|bytes| Bytes(bytes).to_string())));
         write_line(out, &shorten(name, 19), cells, None)?;
     }
     let pairs = figures(&moments[0]).into_iter().zip(figures(&moments[last]));

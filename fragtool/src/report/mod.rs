@@ -48,6 +48,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    output::protect(&[&args.dump], args.output.as_deref())?;
     let dump = source::load(&args.dump, &args.source)?;
     let (analysis, output) = (Analysis::new(&dump), args.output.as_deref());
     if args.csv || args.folded {

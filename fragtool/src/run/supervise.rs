@@ -83,8 +83,13 @@ impl Supervisor<'_> {
                     let _ = process.signal(info.ssi_signo as i32, None);
                 }
                 None => {
+                    let Some(series) = &mut self.series else { continue };
+                    let count = series.count();
+                    let outcome = series.step(process, &self.options);
+                    // The program has outlived the signal, so that dump is no longer the last.
+                    before_signal.take_if(|_| series.count() > count);
                     // The program matters more than its series, so it runs on.
-                    if let Some(Err(error)) = self.series.as_mut().map(|it| it.step(process, &self.options)) {
+                    if let Err(error) = outcome {
                         say(format_args!("the series ends here: {error:#}"));
                         self.series = None;
                     }

@@ -39,7 +39,7 @@ pub struct Metadata {
     pub threads: Vec<Thread>,
     /// One page in this many was sampled for call sites.
     pub sampling: Option<u64>,
-    /// The loaded executable and libraries.
+    /// The loaded executable and libraries, in address order.
     pub modules: Vec<Module>,
     /// Return addresses by site id, innermost first.
     pub sites: BTreeMap<u64, Vec<u64>>,

@@ -1,7 +1,9 @@
 //! The `#` lines.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
+use super::MOST_TEXT;
 use super::cells::{Cells, DELIMITERS, is_padding};
 use super::error::Error;
 use super::layout::small_decimal;
@@ -49,6 +51,21 @@ impl Comments {
             }
         }
         self.set(&key, value.trim()).map_err(|problem| Error::new(format!("in `# {key}`, {problem}")))
+    }
+
+    /// Sites name their frames by address, so a short dump could stand for stacks of any length.
+    pub(super) fn check_stacks(&self) -> Result<(), Error> {
+        let Metadata { sites, frames, .. } = &self.metadata;
+        let length =
+            |names: &[String]| names.iter().map(|name| (name.len() + size_of::<String>()) as u64).sum();
+        let lengths: HashMap<_, u64> =
+            frames.iter().map(|(address, names)| (address, length(names))).collect();
+        match sites.values().flatten().filter_map(|address| lengths.get(address)).sum::<u64>() {
+            ..=MOST_TEXT => Ok(()),
+            _ => Err(Error::new(
+                "the stacks of the sites, written out, are beyond the limit of 2 GiB: lower DFWMALLOC_SITES_DEPTH",
+            )),
+        }
     }
 
     /// Undoes a spreadsheet's quoting and padding.

@@ -21,7 +21,7 @@ use crate::input::{self, Line, Lines};
 /// The longest line. It has room for the resident mask of nearly 1 TiB.
 const LONGEST_LINE: usize = 64 << 20;
 /// The most text, after unpacking. It bounds the time and memory that a small gzip file can ask for.
-const MOST_TEXT: u64 = 2 << 30;
+pub const MOST_TEXT: u64 = 2 << 30;
 /// The most lines, for the same reason.
 const MOST_LINES: u64 = 20_000_000;
 /// The most lines of other text above the table.
@@ -49,6 +49,8 @@ pub fn read(source: impl Read, options: Options) -> Result<Dump, Error> {
         Err(error) if error.is_cut && options.partial => reader.comments.metadata.partial = true,
         other => other?,
     }
+    reader.comments.check_stacks()?;
+    reader.comments.metadata.modules.sort_by_key(|module| module.addresses.start);
     Dump::new(reader.comments.metadata, reader.rows).map_err(|bad| on_its_line(bad, &reader.row_lines))
 }
 

@@ -136,3 +136,11 @@ fn a_broken_last_row_suggests_a_cut_even_without_a_version_line() {
     assert!(read(cut).unwrap_err().to_string().contains("--partial"));
     assert_eq!(read_partial(cut).unwrap().rows().len(), 5);
 }
+
+#[test]
+fn a_short_dump_cannot_stand_for_endless_stacks() {
+    let with_stack =
+        |times| table() + "# site: 1" + &" 0x10".repeat(times) + &"\n# frame: 0x10 f".repeat(times);
+    assert!(read(with_stack(100)).is_ok());
+    assert_refused(with_stack(10_000), "the stacks of the sites");
+}

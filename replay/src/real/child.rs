@@ -89,7 +89,7 @@ pub fn run(job: &str) -> Result<()> {
 /// Ends the process on an error, since the other threads would wait for this one for ever.
 fn or_exit<T>(result: Result<T>) -> T {
     result.unwrap_or_else(|error| {
-        eprintln!("dfwmalloc-replay: {error:#}");
+        crate::say(format_args!("{error:#}"));
         std::process::exit(1)
     })
 }

@@ -30,12 +30,11 @@ impl Library {
         if name.contains(".so") {
             return Ok(Self { name: name.into(), preload: Some(name.into()), folder: None });
         }
-        let ours = if name == "ours" { "dfwmalloc" } else { name };
         ensure!(
-            ours.starts_with("dfwmalloc"),
+            name.starts_with("dfwmalloc"),
             "unknown allocator `{name}`: give glibc, dfwmalloc or a .so file"
         );
-        let beside = std::env::current_exe()?.with_file_name(format!("../lib/lib{ours}.so"));
+        let beside = std::env::current_exe()?.with_file_name(format!("../lib/lib{name}.so"));
         Self::at(name, &beside)
             .context("give the library's path, which `dfwmalloc-fragtool library default` prints")
     }

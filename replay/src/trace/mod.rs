@@ -84,7 +84,7 @@ fn read_operations(path: &Path, mut visit: impl FnMut(&Operation, u64) -> Result
         ));
     }
     for warning in warnings {
-        eprintln!("dfwmalloc-replay: {}: {warning}", input::name(path));
+        crate::say(format_args!("{}: {warning}", input::name(path)));
     }
     Ok(summary)
 }

@@ -152,3 +152,28 @@ fn nothing_runs_if_the_program_or_the_place_for_the_dump_is_missing() {
     assert_eq!(missing.status.code(), Some(127));
     assert_refused(&mut tool(&["run", "-o", "/no/such/dump.txt", "echo", "ran"]), &["/no/such/dump.txt"]);
 }
+
+#[test]
+fn a_name_in_a_message_stays_text() {
+    assert_refused(&mut tool(&["run", "/no/\x1b[2J"]), &[r"/no/\x1b[2J"]);
+}
+
+#[test]
+fn a_dump_from_before_a_signal_does_not_follow_later_ones() {
+    let folder = tempfile::tempdir().unwrap();
+    let (reader, writer) = std::io::pipe().unwrap();
+    let mut command = tool(&["run", "--every", "20ms", "-o"]);
+    // The shell outlives the hang-up, and then dies with no dump.
+    let script = "trap 'echo hung up' HUP; echo ready; until read line; do :; done; kill -KILL $$";
+    let mut running = start(command.arg(folder.path()).args(["--", "sh", "-c", script]).stderr(writer));
+    drop(command);
+    let messages = std::thread::spawn(|| std::io::read_to_string(reader).unwrap());
+    signal(running.pid(), libc::SIGHUP);
+    running.expect("hung up");
+    let saved_so_far = || dfwmalloc_protocol::series::list(folder.path()).unwrap().len();
+    let before = saved_so_far();
+    wait_until(|| saved_so_far() > before);
+    running.send("end");
+    assert_eq!(running.finish().code(), Some(137));
+    assert!(!messages.join().unwrap().contains("before the signal"));
+}

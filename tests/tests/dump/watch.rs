@@ -58,3 +58,9 @@ fn a_directory_that_cannot_be_made_is_an_error() {
     let target = target_after(&[]);
     assert_refused(&mut tool_on(target.pid(), &["watch", "-o", "/dev/null/series"]), &["/dev/null/series"]);
 }
+
+#[test]
+fn a_full_disk_for_the_lines_is_an_error() {
+    let (target, full) = (target_after(&[]), fs::File::options().write(true).open("/dev/full").unwrap());
+    assert_refused(tool_on(target.pid(), &["watch", "--every", "20ms"]).stdout(full), &["cannot print"]);
+}

@@ -71,3 +71,16 @@ fn the_chart_has_a_line_for_each_heap() {
         assert!(texts.contains(&name), "{name}");
     }
 }
+
+#[test]
+fn the_chart_does_not_replace_the_trace_and_a_closed_stderr_is_no_panic() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&trace, SAMPLE).unwrap();
+    let status = |chart: &std::path::Path| {
+        let closed = std::io::pipe().unwrap().1;
+        let mut command = program("dfwmalloc-replay");
+        command.arg(trace.path()).arg("--svg").arg(chart).stderr(closed).output().unwrap().status.code()
+    };
+    assert_eq!([status("-".as_ref()), status(trace.path())], [Some(0), Some(1)]);
+    assert_eq!(std::fs::read_to_string(&trace).unwrap(), SAMPLE);
+}

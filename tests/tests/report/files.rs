@@ -111,3 +111,26 @@ fn diff_says_when_dumps_do_not_belong_together() {
     assert!(text.contains("different processes") && text.contains("oldest first"), "{text}");
     assert_eq!(tool(["diff"]).arg(sample()).output().unwrap().status.code(), Some(1));
 }
+
+#[test]
+fn diff_says_when_a_dump_between_the_ends_is_partial() {
+    let (cut, whole) = (tempfile::NamedTempFile::new().unwrap(), fs::read_to_string(sample()).unwrap());
+    fs::write(&cut, &whole[..whole.find("40,6,").unwrap()]).unwrap();
+    let text = stdout_of(tool(["diff", "--partial"]).args([&sample(), cut.path(), &sample()]));
+    assert!(text.contains("Some dumps are partial"), "{text}");
+}
+
+#[test]
+fn no_output_replaces_its_input() {
+    let folder = tempfile::tempdir().unwrap();
+    let dump = folder.path().join("dump-1");
+    fs::copy(sample(), &dump).unwrap();
+    for arguments in [&["report", "dump-1"][..], &["report", "-"], &["diff", ".", "."], &["--core", "dump-1"]]
+    {
+        let mut command = tool(arguments);
+        command.current_dir(&folder).arg("-o").arg(&dump).stdin(File::open(&dump).unwrap());
+        let message = String::from_utf8(command.output().unwrap().stderr).unwrap();
+        assert!(message.contains("would replace it"), "{arguments:?}: {message}");
+        assert_eq!(fs::read(&dump).unwrap(), fs::read(sample()).unwrap());
+    }
+}

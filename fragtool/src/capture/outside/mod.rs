@@ -61,7 +61,7 @@ fn walk(description: &Description, source: &mut dyn Source) -> Result<Vec<u8>> {
         dump.extend_from_slice(bytes);
         dump.len() <= super::SIZE_LIMIT
     });
-    ensure!(dump.len() <= super::SIZE_LIMIT, "the dump is beyond the limit of 4 GiB");
+    ensure!(dump.len() <= super::SIZE_LIMIT, "the dump is beyond the limit of 2 GiB");
     ensure!(
         !outcome.lost_caches || source.has_given_up(),
         "the thread caches are damaged, so used slots cannot be told from free ones"

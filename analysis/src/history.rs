@@ -1,0 +1,80 @@
+//! A series of dumps, of which only the first and the last need stay in memory.
+
+use std::time::SystemTime;
+
+use dfwmalloc_protocol::display::shorten;
+
+use crate::{Analysis, Difference, Ledger};
+
+/// What is kept of each dump of a series.
+#[derive(Clone, Debug)]
+pub struct Moment {
+    /// The process id.
+    pub pid: Option<u64>,
+    /// When the dump was taken, as written.
+    pub time: Option<String>,
+    /// Where resident memory went.
+    pub ledger: Ledger,
+    /// Bytes in used slots, resident or not.
+    pub live: u64,
+    /// See [`Analysis::knows_outside_heap`].
+    pub knows_outside_heap: bool,
+    is_complete: bool,
+}
+
+impl Moment {
+    /// Sums up a dump.
+    pub fn of(analysis: &Analysis<'_>) -> Self {
+        let metadata = analysis.dump.metadata();
+        Self {
+            pid: metadata.pid,
+            time: metadata.time.as_ref().map(|time| shorten(time, 40).into()),
+            ledger: analysis.ledger,
+            live: analysis.heap.live,
+            knows_outside_heap: analysis.knows_outside_heap(),
+            is_complete: analysis.is_complete(),
+        }
+    }
+
+    /// Its time, if that can be read.
+    pub fn instant(&self) -> Option<SystemTime> {
+        humantime::parse_rfc3339_weak(self.time.as_ref()?).ok()
+    }
+}
+
+/// Two dumps or more, in the order given.
+#[derive(Clone, Debug)]
+pub struct History {
+    /// One for each dump.
+    pub moments: Vec<Moment>,
+    /// From the first dump to the last.
+    pub difference: Difference,
+}
+
+impl History {
+    /// `moments` includes those of `first` and `last`.
+    pub fn new(moments: Vec<Moment>, first: &Analysis<'_>, last: &Analysis<'_>) -> Self {
+        let live: Vec<_> = moments.iter().map(|moment| moment.live).collect();
+        Self { difference: Difference::between(first, last).with_series(&live), moments }
+    }
+
+    /// One sentence for each reason to read the series with care.
+    pub fn caveats(&self) -> Vec<&'static str> {
+        let pids: Vec<_> = self.moments.iter().filter_map(|moment| moment.pid).collect();
+        let caveats = [
+            (
+                pids.iter().any(|&pid| pid != pids[0]),
+                "The dumps are of different processes, so their arenas do not correspond.",
+            ),
+            (
+                !self.moments.iter().filter_map(Moment::instant).is_sorted(),
+                "The dumps are not in order of time: give the oldest first.",
+            ),
+            (
+                self.moments.iter().any(|moment| !moment.is_complete),
+                "Some dumps are partial, so their missing rows look like change.",
+            ),
+        ];
+        caveats.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text).collect()
+    }
+}
