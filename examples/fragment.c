@@ -9,7 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#define COUNT 18000
+#define COUNT 36000
 
 static pthread_barrier_t finished;
 
