@@ -17,7 +17,7 @@ Examples:
 #[derive(Debug, Parser)]
 #[command(name = "dfwmalloc-svg", version, after_help = EXAMPLES)]
 pub struct Arguments {
-    /// Dumps to draw; several, oldest first, also show what changed [default: standard input]
+    /// Dumps to draw; several, oldest first, or a directory from `watch` also show what changed [default: standard input]
     #[arg(value_name = "DUMP")]
     pub(crate) dumps: Vec<PathBuf>,
     /// Write to FILE, not to standard output

@@ -7,7 +7,6 @@
 
 mod arguments;
 mod canvas;
-mod history;
 mod map;
 mod palette;
 mod picture;
@@ -17,16 +16,15 @@ mod viewer;
 mod wording;
 
 use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::CommandFactory;
-use dfwmalloc_analysis::Analysis;
+use dfwmalloc_analysis::{Analysis, History, Moment};
 use dfwmalloc_protocol::display::Count;
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_protocol::{output, reader};
+use dfwmalloc_protocol::{output, reader, series};
 
 pub use arguments::Arguments;
-use history::{History, Moment};
 use viewer::Viewer;
 
 /// A failure, worded for the user.
@@ -68,7 +66,7 @@ pub fn run(arguments: &Arguments) -> Result<(), Error> {
 }
 
 fn inputs(arguments: &Arguments) -> Result<Vec<PathBuf>, Error> {
-    let dumps = &arguments.dumps;
+    let dumps = series::expand(&arguments.dumps)?;
     if dumps.is_empty() && std::io::stdin().is_terminal() {
         return Err(
             "no dump to draw. Name a file, or pipe one in: dfwmalloc-fragtool PID | dfwmalloc-svg".into()
@@ -77,13 +75,7 @@ fn inputs(arguments: &Arguments) -> Result<Vec<PathBuf>, Error> {
     if dumps.len() > DUMP_LIMIT {
         return Err(format!("a series has at most {} dumps. Leave some out", Count(DUMP_LIMIT as u64)).into());
     }
-    if dumps.iter().filter(|path| *path == Path::new("-")).count() > 1 {
-        return Err("standard input holds only one dump. Give `-` once".into());
-    }
-    let output =
-        arguments.output.as_ref().and_then(|path| path.canonicalize().ok()).filter(|path| path.is_file());
-    if output.is_some() && dumps.iter().any(|path| path.canonicalize().ok() == output) {
-        return Err("the output file is one of the dumps, and would replace it. Give -o another name".into());
-    }
-    Ok(if dumps.is_empty() { vec!["-".into()] } else { dumps.clone() })
+    let dumps = if dumps.is_empty() { vec!["-".into()] } else { dumps };
+    output::protect(&dumps, arguments.output.as_deref())?;
+    Ok(dumps)
 }

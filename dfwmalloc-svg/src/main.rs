@@ -2,7 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -11,7 +10,7 @@ fn main() -> ExitCode {
     match dfwmalloc_svg::run(&dfwmalloc_svg::Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "dfwmalloc-svg: {error}");
+            dfwmalloc_protocol::output::say("dfwmalloc-svg", error);
             ExitCode::FAILURE
         }
     }

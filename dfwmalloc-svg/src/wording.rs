@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, Site, Usage, past_standard_library};
-use dfwmalloc_protocol::display::{Bytes, Count, Percent, printable, shorten};
+use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, Verdict, past_standard_library};
+use dfwmalloc_protocol::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 /// No text from a dump is longer than this in the output.
@@ -40,6 +40,20 @@ pub fn subtitle(analysis: &Analysis<'_>, has_title: bool) -> String {
         metadata.command.as_ref().filter(|_| has_title).map(|command| shorten(command, TEXT_LIMIT).into()),
     ];
     Vec::from_iter(parts.into_iter().flatten()).join(" · ")
+}
+
+/// The verdict on a series, and its evidence.
+pub fn verdict(history: &History) -> String {
+    let (verdict, heap) = (history.difference.verdict(), &history.difference.heap);
+    let leak = if verdict == Verdict::LiveDataGrew { " (a possible leak)" } else { "" };
+    format!(
+        "Verdict: {}{leak}. Over {}, live data {}, pinned {}, releasable {}.",
+        verdict.name(),
+        counted(history.moments.len() as u64, "dump"),
+        SignedBytes(heap.of(|usage| usage.live)),
+        SignedBytes(heap.of(|usage| usage.free_pinned)),
+        SignedBytes(heap.of(|usage| usage.free_releasable)),
+    )
 }
 
 /// Where the waste is, in up to three sentences.

@@ -6,12 +6,11 @@ mod sites;
 mod summary;
 mod timeline;
 
-use dfwmalloc_analysis::Analysis;
+use dfwmalloc_analysis::{Analysis, History};
 use svg::Document;
 use svg::node::element::{Definitions, Path, Pattern, Title};
 
 use crate::canvas::{Canvas, MARGIN, Rect};
-use crate::history::History;
 use crate::map::Map;
 use crate::palette::{BACKGROUND, Paint};
 use crate::{Arguments, Error, wording};

@@ -1,13 +1,13 @@
 //! The ledger over time, as stacked areas.
 
+use dfwmalloc_analysis::{History, Moment};
 use dfwmalloc_protocol::display::Bytes;
 use svg::node::element::Polygon;
 
 use crate::canvas::{BODY, Canvas, Rect, SMALL, label_around, label_before, rounded, swatch, with_tooltip};
-use crate::history::History;
 use crate::palette::{ACCENT, BACKGROUND, MUTED, RULE, ledger_parts};
 use crate::text::Font;
-use crate::wording::round_size;
+use crate::wording::{round_size, verdict};
 
 /// Beyond this many dumps, only some have a tooltip of their own.
 const MARKED_DUMPS: usize = 100;
@@ -16,10 +16,10 @@ const LINED_DUMPS: usize = 24;
 
 pub fn draw(canvas: &mut Canvas, history: &History) {
     canvas.heading("Resident memory over time");
-    canvas.paragraph(&history.verdict(), BODY);
+    canvas.paragraph(&verdict(history), BODY);
     history.caveats().iter().for_each(|caveat| canvas.paragraph(caveat, Font::new(12.0, ACCENT)));
     let plot = Rect::new(60.0, canvas.y + 16.0, canvas.width - 84.0, 200.0);
-    let seconds = history.seconds();
+    let seconds = seconds(history);
     let places =
         seconds.clone().unwrap_or_else(|| (0..history.moments.len()).map(|index| index as f64).collect());
     let xs: Vec<_> =
@@ -36,6 +36,18 @@ pub fn draw(canvas: &mut Canvas, history: &History) {
     canvas.y = plot.bottom() + 28.0;
     let parts = ledger_parts(&history.moments[0].ledger);
     canvas.legend(&parts.map(|(paint, _)| (paint, paint.label().to_owned())), swatch);
+}
+
+/// Seconds since the first dump, if the dumps are in order of time and span some. A dump's time has whole
+/// seconds only, so those within one second are spread over it.
+fn seconds(history: &History) -> Option<Vec<f64>> {
+    let times: Option<Vec<_>> = history.moments.iter().map(Moment::instant).collect();
+    let times = &times.filter(|times| times.is_sorted() && times.first() < times.last())?;
+    let spread = times.chunk_by(|a, b| a == b).flat_map(|same| {
+        let start = same[0].duration_since(times[0]).unwrap_or_default().as_secs_f64();
+        (0..same.len()).map(move |index| start + index as f64 / same.len() as f64)
+    });
+    Some(Vec::from_iter(spread)).filter(|seconds| seconds.is_sorted())
 }
 
 /// Draws the grid, and returns the bytes at its top.

@@ -4,13 +4,12 @@ mod frame;
 
 use std::fmt::Write;
 
-use dfwmalloc_analysis::Analysis;
+use dfwmalloc_analysis::{Analysis, History};
 use dfwmalloc_protocol::display::Bytes;
 use serde_json::{Value, json};
 
-use crate::history::History;
 use crate::palette::{self, Paint, ledger_parts};
-use crate::{Arguments, Error};
+use crate::{Arguments, Error, wording};
 
 const PAGE: &str = include_str!("../../viewer/page.html");
 const STYLE: &str = include_str!("../../viewer/style.css");
@@ -67,7 +66,7 @@ impl Viewer {
         });
         let history = history.map(|history| {
             let ledgers = history.moments.iter().map(|moment| ledger_parts(&moment.ledger).map(|part| part.1));
-            json!({ "verdict": history.verdict(), "caveats": history.caveats(), "ledgers": Vec::from_iter(ledgers) })
+            json!({ "verdict": wording::verdict(history), "caveats": history.caveats(), "ledgers": Vec::from_iter(ledgers) })
         });
         let shared = json!({
             "paints": paints,

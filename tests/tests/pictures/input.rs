@@ -83,3 +83,12 @@ fn a_closed_pipe_is_no_error() {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 }
+
+#[test]
+fn a_directory_stands_for_its_series() {
+    let (files, series) = (Files::of(&[heaps::small(), heaps::threads(3)]), tempfile::tempdir().unwrap());
+    for (path, name) in files.paths.iter().zip(["dump-9.txt", "dump-10.txt"]) {
+        fs::copy(path, series.path().join(name)).unwrap();
+    }
+    assert!(stdout_of(program("dfwmalloc-svg").arg(series.path())) == files.draw(&[]));
+}
