@@ -1,6 +1,6 @@
 CARGO ?= cargo
 DIST := target/dist
-PROGRAMS := $(patsubst fragtool,dfwmalloc-fragtool,$(patsubst replay,dfwmalloc-replay,$(wildcard fragtool dfwmalloc-svg replay)))
+PROGRAMS := dfwmalloc-fragtool dfwmalloc-svg dfwmalloc-replay
 
 .PHONY: all programs test test-all clean
 all: programs libraries

@@ -31,6 +31,7 @@ fn feature_tables(plan: &Plan, results: &Results) -> String {
     let mut targets = Targets::new();
     for (feature, limit) in [("crypto", 1.5), ("sites", 1.1)] {
         if time.baseline_name() == "dfwmalloc" && time.subjects().any(|subject| subject == feature) {
+            targets.add(&format!("{feature} ÷ dfwmalloc, mean time"), time.mean_ratio(feature), limit, 3);
             targets.add_worst(
                 &format!("{feature} ÷ dfwmalloc, worst time"),
                 time.worst_ratio(feature),
