@@ -8,8 +8,8 @@ use crate::field::{Field, Link};
 use crate::lock::{Guard, Lock};
 use crate::os::{self, HUGE_PAGE_SIZE, PAGE_SIZE};
 use crate::reclaim::{self, Deadline, Patience};
-use crate::region::is_densely_touched;
-use crate::{config, log, settings};
+use crate::region::{is_densely_touched, is_large};
+use crate::{log, settings};
 
 /// Allocations of this size and up are huge.
 pub const THRESHOLD: usize = 32 << 20;
@@ -71,7 +71,7 @@ impl Mapping {
     }
 
     fn consider_huge_pages(&self) {
-        let wanted = DENSE_BYTES.get() >= config::HUGE_PAGES_FROM && self.size.get() / 4 <= DENSE_BYTES.get();
+        let wanted = is_large(DENSE_BYTES.get()) && self.size.get() / 4 <= DENSE_BYTES.get();
         if wanted && !self.on_huge_pages.get() && settings::huge_pages_allowed() {
             self.on_huge_pages.set(true);
             os::advise_huge_pages(self.range(), true);

@@ -10,6 +10,7 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst, fence};
 
 use crate::address::HEAP_RANGE;
+use crate::config::HUGE_PAGES_FROM;
 use crate::field::Field;
 use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
 use crate::settings;
@@ -195,6 +196,11 @@ impl Drop for UnmapBlocker {
     fn drop(&mut self) {
         let _ = UNMAP_BLOCKERS.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
     }
+}
+
+/// Whether a heap with this many bytes in use may ask for huge pages.
+pub fn is_large(used: usize) -> bool {
+    (HUGE_PAGES_FROM..).contains(&used)
 }
 
 /// Whether at least three quarters of the last pages of a range, a huge page's worth at most, are resident.

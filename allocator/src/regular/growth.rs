@@ -4,10 +4,9 @@ use core::ops::Range;
 
 use super::Regular;
 use super::table::{GROUP_PAGES, Kind, table_size};
-use crate::config::HUGE_PAGES_FROM;
 use crate::field::Field;
 use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
-use crate::region::is_densely_touched;
+use crate::region::{is_densely_touched, is_large};
 use crate::{bits, huge};
 
 /// Fewer pages than this say too little about the program.
@@ -39,7 +38,7 @@ impl Regular {
     /// Lengthens the heap to at least `end` pages.
     pub(super) fn extend(&self, end: usize) -> Result<(), MapError> {
         let (old_end, old_size) = (self.end.get(), self.region.size.get());
-        let is_dense = self.usage.used.get() >= HUGE_PAGES_FROM && self.judge_density(old_size);
+        let is_dense = is_large(self.usage.used.get()) && self.judge_density(old_size);
         let takes_sample = is_dense && old_size >= 2 * self.density.sampled_at.get();
         let size = (end * PAGE_SIZE).max(if takes_sample { old_size + HUGE_PAGE_SIZE / 4 } else { 0 });
         self.region.grow(self.base.get(), size, takes_sample, table_size)?;
@@ -65,7 +64,7 @@ impl Regular {
             return 0;
         }
         let rest = pages.end..pages.end.next_multiple_of(GROUP_PAGES);
-        let takes_rest = self.usage.used.get() >= 4 * HUGE_PAGES_FROM
+        let takes_rest = is_large(self.usage.used.get() / 4)
             && rest.end <= self.gap_at(rest.start).end
             && bits::words(rest.clone()).all(|(word, bits)| table.dirty(word).get() & bits == 0);
         let end = if takes_rest { rest.end } else { pages.end / GROUP_PAGES * GROUP_PAGES };
