@@ -22,9 +22,11 @@ struct Damaged {
 
 impl Source for Damaged {
     fn read(&mut self, address: u64, bytes: &mut [u8]) -> bool {
-        let is_read = self.memory.read(address, bytes);
+        if !self.memory.read(address, bytes) {
+            return false;
+        }
         let (target, change, random) = self.damage;
-        for (address, piece) in (address..).step_by(8).zip(bytes.chunks_mut(8)).filter(|_| is_read) {
+        for (address, piece) in (address..).step_by(8).zip(bytes.chunks_mut(8)) {
             let mut word = [0; 8];
             word[..piece.len()].copy_from_slice(piece);
             self.seen.extend((word != [0; 8]).then_some(address));
@@ -32,7 +34,7 @@ impl Source for Damaged {
                 piece.copy_from_slice(&change(u64::from_le_bytes(word), random).to_le_bytes()[..piece.len()]);
             }
         }
-        is_read
+        true
     }
 
     fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {
