@@ -133,7 +133,7 @@ fn measure<'a>(section: &Section, options: &'a Options) -> Result<Option<(Plan<'
     });
     results.contenders = contenders.clone();
     let repeats = options.repeats.unwrap_or(section.repeats);
-    let plan = Plan { section: section.name, options, workloads, contenders, repeats };
+    let plan = Plan { section: section.name, options, workloads, contenders, repeats, start: section.start };
     (section.measure)(&plan, &mut results);
     if results.workloads.is_empty() {
         say(&format!("{}: nothing to measure", section.name));

@@ -9,6 +9,20 @@ use crate::workload::Workload;
 use anyhow::{Result, anyhow, ensure};
 use std::collections::HashMap;
 use std::sync::mpsc;
+use std::time::Duration;
+
+/// What comes before each run. Page faults cost more or less by which pages the run before left free, so
+/// no timed run may directly follow another contender's.
+#[derive(Clone, Copy)]
+pub enum Start {
+    AtOnce,
+    /// The same run, which does not count.
+    Warm,
+    /// A pause, in which a virtual machine may hand its free pages to the host.
+    Cold,
+}
+
+const COLD_PAUSE: Duration = Duration::from_secs(6);
 
 pub struct Plan<'a> {
     pub section: &'static str,
@@ -16,6 +30,7 @@ pub struct Plan<'a> {
     pub workloads: Vec<Workload>,
     pub contenders: Vec<Contender>,
     pub repeats: u32,
+    pub start: Start,
 }
 
 impl Plan<'_> {
@@ -55,7 +70,7 @@ impl Plan<'_> {
             for contender in order {
                 progress.begin(&format!("{} on {}", workload.name, contender.name));
                 let (quiet, quiet_or_ended) = mpsc::channel();
-                let run = move || workload.run(contender, self.options, || quiet.send(()).unwrap_or(()));
+                let run = move || self.run(workload, contender, || quiet.send(()).unwrap_or(()));
                 runs.push((contender, scope.spawn(run)));
                 let _ = quiet_or_ended.recv();
             }
@@ -64,5 +79,14 @@ impl Plan<'_> {
                 .map(|(contender, run)| (contender, run.join().unwrap_or_else(panicked)))
                 .collect()
         })
+    }
+
+    fn run(&self, workload: &Workload, contender: &Contender, on_quiet: impl Fn()) -> Result<Outcome> {
+        match self.start {
+            Start::AtOnce => {}
+            Start::Warm => _ = workload.run(contender, self.options, || ())?,
+            Start::Cold => std::thread::sleep(COLD_PAUSE),
+        }
+        workload.run(contender, self.options, on_quiet)
     }
 }

@@ -10,9 +10,6 @@ use anyhow::{Context, Result};
 pub enum Driver {
     /// The program runs by itself.
     Alone,
-    /// The same, after a run that does not count. What a large heap's page faults cost depends on which pages
-    /// the run before left free, so each contender follows itself.
-    Warmed,
     /// The program runs under callgrind, which counts its instructions.
     Callgrind,
     Redis(redis::Traffic),
@@ -66,12 +63,8 @@ impl Workload {
         let (variables, command) = self.words(options.scale);
         let variables = [contender.environment(), variables].concat();
         match self.driver {
-            Driver::Alone | Driver::Warmed => {
-                let words = [variables, command].concat();
-                if matches!(self.driver, Driver::Warmed) {
-                    Process::start(&words, options.timeout)?.finish(|| ())?;
-                }
-                Process::start(&words, options.timeout)?.finish(on_quiet)
+            Driver::Alone => {
+                Process::start(&[variables, command].concat(), options.timeout)?.finish(on_quiet)
             }
             Driver::Callgrind => count_instructions(variables, command, options.timeout),
             Driver::Redis(traffic) => {

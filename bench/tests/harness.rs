@@ -41,6 +41,20 @@ fn results_are_saved_and_published_without_a_missing_contender() {
 }
 
 #[test]
+fn each_timed_run_follows_one_that_does_not_count() {
+    // The loader leaves a file for each process.
+    let processes = |repeats| {
+        let (folder, logs) = (tempdir().unwrap(), tempdir().unwrap());
+        let contender = format!("glibc:LD_DEBUG=files:LD_DEBUG_OUTPUT={}/log", logs.path().display());
+        let (succeeded, text) =
+            bench(folder.path(), &format!("speed -w small -c {contender} -r {repeats} --scale 0.001"));
+        assert!(succeeded, "{text}");
+        std::fs::read_dir(logs.path()).unwrap().count()
+    };
+    assert_eq!(processes(3) - processes(1), 4);
+}
+
+#[test]
 fn a_faulty_allocator_gets_no_figure() {
     let folder = tempdir().unwrap();
     let mut compiler = Command::new("cc");

@@ -3,7 +3,7 @@
 use super::{Section, USUAL};
 use crate::comparison::Comparison;
 use crate::markdown::Targets;
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::results::Results;
 use crate::workload::Workload;
 
@@ -11,14 +11,14 @@ pub const SECTION: Section = Section {
     name: "latency",
     title: "Slowest calls",
     workloads: || [&SMALL_BLOCKS[..], &[LARGE_BLOCKS]].concat(),
+    start: Start::Warm,
     tables,
     ..USUAL
 };
 
-const SMALL_BLOCKS: [Workload; 2] = [
-    Workload::new("steady-small", "workloads steady {} 200000 16 1024", 300_000),
-    Workload::new("giving-back", "workloads giving-back {} 256 10", 512),
-];
+const SMALL_BLOCKS: [Workload; 2] =
+    [Workload::new("steady-small", "workloads steady {} 200000 16 1024", 300_000), GIVING_BACK];
+pub const GIVING_BACK: Workload = Workload::new("giving-back", "workloads giving-back {} 256 10", 512);
 const LARGE_BLOCKS: Workload = Workload::new("steady-large", "workloads steady {} 32 100000 8000000", 150);
 
 fn tables(plan: &Plan, results: &Results) -> String {

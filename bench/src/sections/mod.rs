@@ -1,5 +1,6 @@
 //! The sections of the benchmark: what each runs, and how it shows its results.
 
+mod cold;
 mod inline;
 mod inspection;
 mod instructions;
@@ -10,7 +11,7 @@ mod size;
 mod speed;
 mod variants;
 
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::results::Results;
 use crate::workload::Workload;
 
@@ -20,6 +21,7 @@ pub struct Section {
     pub contenders: &'static [&'static str],
     pub workloads: fn() -> Vec<Workload>,
     pub repeats: u32,
+    pub start: Start,
     pub measure: fn(&Plan, &mut Results),
     /// Returns Markdown.
     pub tables: fn(&Plan, &Results) -> String,
@@ -27,8 +29,9 @@ pub struct Section {
     pub chart: Option<fn(&Plan, &Results) -> String>,
 }
 
-pub const SECTIONS: [&Section; 10] = [
+pub const SECTIONS: [&Section; 11] = [
     &speed::SECTION,
+    &cold::SECTION,
     &memory::SECTION,
     &latency::SECTION,
     &scaling::SECTION,
@@ -47,6 +50,7 @@ const USUAL: Section = Section {
     contenders: &["peers", "dfwmalloc"],
     workloads: Vec::new,
     repeats: 3,
+    start: Start::AtOnce,
     measure: |plan, results| plan.interleave(results),
     tables: |_, _| String::new(),
     chart: None,

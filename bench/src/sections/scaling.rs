@@ -2,7 +2,7 @@
 
 use super::{Section, USUAL};
 use crate::markdown::{self, Table};
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::results::Results;
 use crate::workload::Workload;
 
@@ -11,6 +11,7 @@ pub const SECTION: Section = Section {
     title: "Ten times the heap",
     contenders: &["jemalloc", "dfwmalloc"],
     workloads: || PAIRS.concat(),
+    start: Start::Warm,
     tables,
     ..USUAL
 };

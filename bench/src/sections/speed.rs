@@ -5,11 +5,18 @@ use crate::catalog;
 use crate::chart::{self, Panel, Scale};
 use crate::comparison::Comparison;
 use crate::markdown::Targets;
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::results::Results;
 
-pub const SECTION: Section =
-    Section { name: "speed", title: "Speed", workloads: catalog::all, tables, chart: Some(draw), ..USUAL };
+pub const SECTION: Section = Section {
+    name: "speed",
+    title: "Speed",
+    workloads: catalog::all,
+    start: Start::Warm,
+    tables,
+    chart: Some(draw),
+    ..USUAL
+};
 
 fn comparisons<'a>(plan: &Plan, results: &'a Results) -> (Comparison<'a>, Comparison<'a>) {
     (

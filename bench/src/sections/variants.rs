@@ -4,15 +4,16 @@ use super::{Section, USUAL, speed};
 use crate::catalog;
 use crate::comparison::Comparison;
 use crate::markdown::Targets;
-use crate::plan::Plan;
+use crate::plan::{Plan, Start};
 use crate::results::Results;
-use crate::workload::{Driver, Workload};
+use crate::workload::Workload;
 
 pub const FEATURES: Section = Section {
     name: "features",
     title: "Cost of crypto and call sites",
     contenders: &["dfwmalloc", "crypto", "sites"],
     workloads: || catalog::REAL_PROGRAMS.into(),
+    start: Start::Warm,
     tables: feature_tables,
     ..USUAL
 };
@@ -22,6 +23,7 @@ pub const GEOMETRIES: Section = Section {
     title: "Compact and enterprise libraries",
     contenders: &["dfwmalloc", "compact", "enterprise"],
     workloads: geometry_workloads,
+    start: Start::Warm,
     tables: geometry_tables,
     ..USUAL
 };
@@ -61,10 +63,7 @@ fn geometry_workloads() -> Vec<Workload> {
     let extremes = [
         Workload::new("small-heap", "workloads churn {} 2000 16 4096 4096", 10_000_000),
         Workload::new("many-threads", "workloads many-threads {} 20 40", 500),
-        Workload {
-            driver: Driver::Warmed,
-            ..Workload::new("large-heap", "workloads refill {} 64 1024", 768)
-        },
+        Workload::new("large-heap", "workloads refill {} 64 1024", 768),
     ];
     [extremes.into(), catalog::chosen(&["churn", "server", "t-test1-medium", "python"])].concat()
 }
