@@ -113,18 +113,21 @@ fn figures(&Moment { live, ledger, knows_outside_heap, .. }: &Moment) -> [Option
 fn write_changes<'a>(
     out: &mut dyn Write,
     heading: &str,
-    changes: impl ExactSizeIterator<Item = (String, &'a Change, Option<String>)>,
+    changes: impl Iterator<Item = (String, &'a Change, Option<String>)>,
     top: usize,
 ) -> io::Result<()> {
+    let figures = |change: &Change| {
+        [change.of(|it| it.live), change.of(|it| it.free_pinned), change.of(|it| it.free_releasable)]
+    };
+    // A change in address space alone would be a row of zeros.
+    let changes = Vec::from_iter(changes.filter(|(_, change, _)| figures(change) != [0; 3]));
     let count = changes.len();
     if count > 0 {
         writeln!(out)?;
         write_line(out, heading, ["live", "pinned", "releasable"], None)?;
     }
-    for (name, change, remark) in changes.take(top) {
-        let figures =
-            [change.of(|it| it.live), change.of(|it| it.free_pinned), change.of(|it| it.free_releasable)];
-        write_line(out, &name, figures.map(SignedBytes), remark)?;
+    for (name, change, remark) in changes.into_iter().take(top) {
+        write_line(out, &name, figures(change).map(SignedBytes), remark)?;
     }
     if count > top {
         writeln!(out, "{} more changed", Count((count - top) as u64))?;

@@ -113,6 +113,14 @@ fn diff_says_when_dumps_do_not_belong_together() {
 }
 
 #[test]
+fn diff_lists_no_change_of_address_space_alone() {
+    let (longer, text) = (tempfile::NamedTempFile::new().unwrap(), fs::read_to_string(sample()).unwrap());
+    fs::write(&longer, text.replace("1048576,1048576", "2097152,2097152")).unwrap();
+    let text = stdout_of(tool(["diff"]).args([&sample(), longer.path()]));
+    assert!(text.lines().last().unwrap().starts_with("change "), "{text}");
+}
+
+#[test]
 fn diff_says_when_a_dump_between_the_ends_is_partial() {
     let (cut, whole) = (tempfile::NamedTempFile::new().unwrap(), fs::read_to_string(sample()).unwrap());
     fs::write(&cut, &whole[..whole.find("40,6,").unwrap()]).unwrap();
