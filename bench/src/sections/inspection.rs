@@ -85,9 +85,12 @@ impl Step {
 
 /// The viewer notes in its page when its first drawing was complete, which also proves that it drew.
 fn open_viewer(page: &str, timeout: u32) -> Result<Figures> {
-    let words =
-        [vec![Step::Open.program()], CHROMIUM_FLAGS.map(String::from).into(), vec![format!("file://{page}")]];
-    let Outcome { mut figures, output } = process::run(&words.concat(), timeout)?;
+    let mut words = vec![Step::Open.program()];
+    words.extend(CHROMIUM_FLAGS.map(String::from));
+    // Chromium's sandbox does not start for root.
+    words.extend(nix::unistd::geteuid().is_root().then(|| "--no-sandbox".into()));
+    words.push(format!("file://{page}"));
+    let Outcome { mut figures, output } = process::run(&words, timeout)?;
     let noted =
         output.split_once("data-opened-ms=\"").and_then(|(_, rest)| rest.split('"').next()?.parse().ok());
     let milliseconds: f64 = noted.context("the viewer did not finish drawing")?;
@@ -95,11 +98,10 @@ fn open_viewer(page: &str, timeout: u32) -> Result<Figures> {
     Ok(figures)
 }
 
-/// The sandbox does not start for root, and the page is our own. No name resolves, so nothing leaves the machine.
-const CHROMIUM_FLAGS: [&str; 9] = [
+/// No name resolves, so nothing leaves the machine.
+const CHROMIUM_FLAGS: [&str; 8] = [
     "--headless",
     "--dump-dom",
-    "--no-sandbox",
     "--disable-gpu",
     "--no-first-run",
     "--disable-background-networking",
