@@ -63,6 +63,12 @@ impl Verdict {
         }
     }
 
+    /// The name, with what a reader should suspect.
+    pub fn headline(self) -> String {
+        let aside = if self == Self::LiveDataGrew { " (a possible leak)" } else { "" };
+        format!("{}{aside}", self.name())
+    }
+
     /// The figure whose growth is the evidence. For a steady heap, that is all its resident bytes.
     pub fn figure(self, usage: &Usage) -> u64 {
         match self {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, Verdict, past_standard_library};
+use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, past_standard_library};
 use dfwmalloc_protocol::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -45,10 +45,9 @@ pub fn subtitle(analysis: &Analysis<'_>, has_title: bool) -> String {
 /// The verdict on a series, and its evidence.
 pub fn verdict(history: &History) -> String {
     let (verdict, heap) = (history.difference.verdict(), &history.difference.heap);
-    let leak = if verdict == Verdict::LiveDataGrew { " (a possible leak)" } else { "" };
     format!(
-        "Verdict: {}{leak}. Over {}, live data {}, pinned {}, releasable {}.",
-        verdict.name(),
+        "Verdict: {}. Over {}, live data {}, pinned {}, releasable {}.",
+        verdict.headline(),
         counted(history.moments.len() as u64, "dump"),
         SignedBytes(heap.of(|usage| usage.live)),
         SignedBytes(heap.of(|usage| usage.free_pinned)),

@@ -31,8 +31,7 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>, top: usize) -> io
 
 fn write_verdict(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
     let (difference, verdict) = (&comparison.history.difference, comparison.history.difference.verdict());
-    let aside = if verdict == Verdict::LiveDataGrew { " (a possible leak)" } else { "" };
-    writeln!(out, "Verdict: {}{aside}", verdict.name())?;
+    writeln!(out, "Verdict: {}", verdict.headline())?;
     if verdict == Verdict::Steady {
         writeln!(
             out,
