@@ -12,7 +12,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 /// What comes before each run. Page faults cost more or less by which pages the run before left free, so
-/// no timed run may directly follow another contender's.
+/// a comparison of times that include them must not start at once.
 #[derive(Clone, Copy)]
 pub enum Start {
     AtOnce,
