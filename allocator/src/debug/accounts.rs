@@ -4,6 +4,7 @@ use core::cmp::Reverse;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::event::Clock;
+use super::quarantine::with_room;
 use super::record::{Record, State};
 use super::storage::{Pages, Zeroable};
 use super::{stacks, table};
@@ -37,7 +38,7 @@ fn with_live_records(action: impl FnOnce(&mut [Record]) -> Option<()>) -> Option
     let mut expected = COUNT.load(Relaxed);
     let listed = loop {
         // Other threads may be allocating. Room that stays unused costs nothing.
-        let Some(mut copy) = Pages::zeroed(expected * 2 + 1) else { break None };
+        let Some(mut copy) = with_room(|| Pages::zeroed(expected * 2 + 1)) else { break None };
         expected = 0;
         table::for_each(|record| {
             if record.state == State::Live {
@@ -86,7 +87,7 @@ pub fn log_leaks() -> Option<usize> {
         records.sort_unstable_by_key(|record| (key(record), record.allocated.ticks));
         let runs = || records.chunk_by(|one, other| key(one) == key(other));
         let bytes_in = |records: &[Record]| records.iter().map(|record| record.size).sum();
-        let mut groups = Pages::<Group>::zeroed(runs().count())?;
+        let mut groups = with_room(|| Pages::<Group>::zeroed(runs().count()))?;
         for (group, run) in groups.iter_mut().zip(runs()) {
             *group = Group { bytes: bytes_in(run), count: run.len(), oldest: run[0] };
         }

@@ -99,7 +99,8 @@ fn obtain(
     };
     // SAFETY: the allocation is new, and has that room.
     unsafe { record.format(if zeroed { size } else { 0 }) };
-    if table::shard_of(record.address).with(|shard| shard.insert(record)).is_none() {
+    if quarantine::with_room(|| table::shard_of(record.address).with(|shard| shard.insert(record))).is_none()
+    {
         // SAFETY: nobody has seen the allocation.
         unsafe { heap::free::<NoForeign>(record.base()) };
         return None;

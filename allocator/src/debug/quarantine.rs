@@ -7,7 +7,7 @@ use super::record::{Record, State};
 use super::storage::{Guarded, Pages, Zeroable};
 use super::table;
 use crate::heap::{self, NoForeign};
-use crate::{huge, os};
+use crate::{huge, os, reclaim};
 
 /// With more and smaller blocks than this allows for, the queue is full before its bytes are used up.
 const BYTES_FOR_EACH_PLACE: usize = 128;
@@ -99,6 +99,15 @@ pub fn empty(occasion: Occasion) -> bool {
         release(oldest, occasion);
     }
     length > 0
+}
+
+/// Runs something that maps memory for our own data. If the kernel refuses, it gets a second try with the
+/// address space of every freed block. The caller holds no lock.
+pub fn with_room<T>(attempt: impl Fn() -> Option<T>) -> Option<T> {
+    attempt().or_else(|| {
+        empty(Occasion::Reuse);
+        reclaim::release_address_space(0).then(&attempt)?
+    })
 }
 
 /// The bytes that wait, other than in huge allocations.

@@ -13,7 +13,7 @@ pub use owned::{Buffer, PrivateArena};
 use crate::address::{self, ARENA_COUNT, BLOCK_HEAPS};
 use crate::arena::registry::{self, REGISTRY};
 use crate::arena::{Arena, Locked};
-use crate::reclaim::Patience;
+use crate::reclaim::{self, Patience};
 use crate::regular::table::Kind;
 use crate::{front, heap, huge, log};
 
@@ -35,6 +35,16 @@ impl Handle {
         if let Some(number) = DESTROYED.iter().position(claim) {
             return registry::arena(number).map(Self);
         }
+        Self::create().or_else(|| {
+            if COUNT.load(Relaxed) >= MAX_ARENAS {
+                return None;
+            }
+            front::empty_quarantine();
+            reclaim::release_address_space(0).then(Self::create)?
+        })
+    }
+
+    fn create() -> Option<Self> {
         // Threads can share arenas only if they have one.
         registry::any()?;
         let guard = REGISTRY.lock.lock();

@@ -99,6 +99,39 @@ static void first_call_of_a_thread_at_the_limit(void) {
     join(thread);
 }
 
+/* Leaves the heap large and free, and not a page of address space beside it. */
+static void leave_only_freed_memory(void) {
+    void *chain = NULL;
+    allocate_chain(&chain, 3000, SIZE_MAX);
+    /* The newest block stays, or glibc would shorten its heap at once. */
+    free_chain(chain);
+    for (size_t size = 16 * MIB; size >= PAGE; size /= 2)
+        while (mmap(NULL, size, PROT_NONE, ANONYMOUS, -1, 0) != MAP_FAILED) continue;
+}
+
+/* Each alignment gives new addresses in the same slots: the debug library's records grow, and its heap does not. */
+static void freed_memory_serves_new_addresses(void) {
+    static void *blocks[8000];
+    leave_only_freed_memory();
+    for (size_t align = 64; align <= 1024; align *= 2) {
+        for (size_t i = 0; i < COUNT(blocks); i++) CHECK(blocks[i] = memalign(align, 3032 - align));
+        for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+    }
+}
+
+static void freed_memory_serves_a_private_arena(void) {
+    void *(*new_arena)(void) = dlsym(RTLD_DEFAULT, "dfwmalloc_new");
+    leave_only_freed_memory();
+    CHECK(new_arena());
+}
+
+static void freed_memory_serves_the_list_of_leaks(void) {
+    long (*log_leaks)(void) = dlsym(RTLD_DEFAULT, "dfwmalloc_log_leaks");
+    long before = log_leaks();
+    leave_only_freed_memory();
+    COMPARE(log_leaks(), ==, before + 1);
+}
+
 static char *canaries[20000];
 static size_t canary_count;
 
@@ -244,6 +277,8 @@ static void crash_with_a_heap(void) {
 }
 
 MAIN(CASE(recovers_at_the_limit), CASE(recovers_what_a_sleeping_thread_freed),
-     CASE(first_call_of_a_thread_at_the_limit), CASE(ranges_taken_from_the_start), CASE(ranges_taken_later),
+     CASE(first_call_of_a_thread_at_the_limit), CASE(freed_memory_serves_new_addresses),
+     CASE(freed_memory_serves_a_private_arena), CASE(freed_memory_serves_the_list_of_leaks),
+     CASE(ranges_taken_from_the_start), CASE(ranges_taken_later),
      CASE(ranges_taken_after_release), CASE(one_thread_outgrows_a_heap), CASE(fragments_need_few_mappings),
      CASE(full_heap_is_used_again), CASE(crash_with_a_heap))

@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -92,6 +93,14 @@ static void closing(void) {
     churn(7001);
 }
 
+/* Churns with no address space left, under a limit of `mib`. */
+static void crowded(rlim_t mib) {
+    free(malloc(7001));
+    assert(setrlimit(RLIMIT_AS, &(struct rlimit){mib << 20, mib << 20}) == 0);
+    while (mmap(NULL, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED) continue;
+    churn(7001);
+}
+
 int main(int count, char **words) {
     const char *name = words[count > 1];
     if (!strcmp(name, "one")) free(malloc(atoi(words[2])));
@@ -99,6 +108,7 @@ int main(int count, char **words) {
     else if (!strcmp(name, "threads")) threads();
     else if (!strcmp(name, "family")) family(words[0]);
     else if (!strcmp(name, "closing")) closing();
+    else if (!strcmp(name, "crowded")) crowded(atoi(words[2]));
     else if (!strcmp(name, "killed")) churn(7001), raise(SIGKILL);
     else if (!strcmp(name, "limited")) setrlimit(RLIMIT_FSIZE, &(struct rlimit){100000, 100000}), churn(7001);
     else return 2;

@@ -36,6 +36,21 @@ fn first_call_of_a_thread_at_the_limit() {
 }
 
 #[test]
+fn freed_memory_serves_new_addresses() {
+    passes_in_96_mib(ALL, "freed_memory_serves_new_addresses");
+}
+
+#[test]
+fn freed_memory_serves_a_private_arena() {
+    passes_in_96_mib(&ours(ALL), "freed_memory_serves_a_private_arena");
+}
+
+#[test]
+fn freed_memory_serves_the_list_of_leaks() {
+    passes_in_96_mib(&["debug"], "freed_memory_serves_the_list_of_leaks");
+}
+
+#[test]
 fn ranges_taken_from_the_start() {
     for stride_gib in ["200", "8192", "100000"] {
         passes(ALL, &build("address_space.c", &[]), &["ranges_taken_from_the_start", stride_gib]);

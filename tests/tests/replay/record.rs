@@ -139,6 +139,21 @@ fn a_file_that_cannot_grow_ends_the_recording_alone() {
 }
 
 #[test]
+fn recording_goes_on_at_the_limit_on_address_space() {
+    let folder = tempdir().unwrap();
+    assert_eq!(run(&mut recorded(folder.path(), &["crowded", "96"])), "");
+    assert_eq!(operations(folder.path().join("trace")).len(), 10_002);
+}
+
+#[test]
+fn a_trace_that_cannot_be_mapped_says_that_it_stopped() {
+    let folder = tempdir().unwrap();
+    let messages = run(&mut recorded(folder.path(), &["crowded", "1"]));
+    assert!(messages.lines().count() == 1 && messages.contains("no memory"), "{messages}");
+    assert!(fs::read_to_string(folder.path().join("trace")).unwrap().ends_with("\n# stopped: errno 12\n"));
+}
+
+#[test]
 fn a_bad_name_gets_a_message_and_nothing_is_overwritten() {
     let folder = tempdir().unwrap();
     fs::write(folder.path().join("notes"), "precious").unwrap();

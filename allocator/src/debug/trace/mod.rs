@@ -138,6 +138,7 @@ fn report_failure() {
         libc::EACCES | libc::EPERM | libc::EROFS => "this user may not write there",
         libc::ENOSPC | libc::EDQUOT => "the disk is full",
         libc::EFBIG => "it has reached the limit on file size",
+        libc::ENOMEM => "there is no memory to map it",
         libc::ENAMETOOLONG => "its name is too long",
         libc::ESTALE => "it was closed, and its name has gone to another file",
         _ => "a system call failed",

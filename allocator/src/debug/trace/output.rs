@@ -45,7 +45,13 @@ impl Output {
     }
 
     pub fn close_with(mut self, record: Record, name: &CStr) {
-        self.put(record);
+        if self.window != 0 {
+            self.put(record);
+        } else {
+            let mut buffer = [0; MAX_RECORD];
+            let text = record.encode(&mut buffer);
+            self.written += self.file.write_at(self.written, text).map_or(0, |()| text.len());
+        }
         self.trim(name);
     }
 
@@ -62,11 +68,11 @@ impl Output {
         for offset in (self.end..end).step_by(PAGE_SIZE) {
             self.file.write_at(offset, &BLANK_LINES[..PAGE_SIZE.min(end - offset)])?;
         }
-        let window = self.file.map(start, WINDOW_SIZE)?;
+        // The old window goes first, so that recording needs no more address space than it has.
         self.unmap();
-        (self.window, self.window_start, self.end) = (window, start, end);
         // If the file was opened again, the old lock has just ended with the old mapping.
         self.file.lock();
+        (self.window, self.window_start, self.end) = (self.file.map(start, WINDOW_SIZE)?, start, end);
         Ok(())
     }
 
@@ -89,8 +95,9 @@ impl Output {
 
     fn unmap(&mut self) {
         if self.window != 0 {
-            // SAFETY: the mapping is ours, and callers replace or drop its address.
+            // SAFETY: the mapping is ours, and the next line ends all writing to it.
             unsafe { os::unmap(self.window..self.window + WINDOW_SIZE) };
+            (self.window, self.end) = (0, self.written);
         }
     }
 }
