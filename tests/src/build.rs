@@ -56,11 +56,16 @@ fn run_compiler(source: &Path, flags: &[&str], key: u64) -> PathBuf {
     std::fs::create_dir_all(&folder).expect("target/ is writable");
     let output = folder.join(source.file_stem().expect("a source file has a name"));
     let unfinished = output.with_extension(std::process::id().to_string());
-    let compiler = if source.extension().is_some_and(|end| end == "c") { "cc" } else { "c++" };
+    let (compiler, dialect): (_, &[_]) = match source.extension() {
+        Some(end) if end == "c" => ("cc", &[]),
+        // GCC's defaults, which Clang has only from version 19.
+        _ => ("c++", &["-std=gnu++17", "-fsized-deallocation"]),
+    };
     crate::stdout_of(
         Command::new(compiler)
             .args(["-O1", "-g", "-Wall", "-fno-builtin", "-pthread", "-I"])
             .arg(root().join("target/dist/include"))
+            .args(dialect)
             .arg(source)
             .args(flags)
             .arg("-o")

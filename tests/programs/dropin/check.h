@@ -28,6 +28,13 @@
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 #define HANG_SECONDS 240
 
+/* Keeps a function whole and under its own name, so that it shows in call stacks. */
+#if __has_attribute(noipa)
+#define APART __attribute__((noipa))
+#else
+#define APART __attribute__((noinline, used, disable_tail_calls))
+#endif
+
 #define FAIL(...)                                                        \
     do {                                                                 \
         char text_[512];                                                 \

@@ -70,7 +70,8 @@ static void until_input_closes(void) {
     rest = atol(arguments[2]);
     for (size_t i = 0; i < COUNT(models); i++) {
         models[i] = (struct model){.capacity = 512, .random = i, .large_odds = 100, .large_bits = i ? 22 : 27};
-        begin_phase(shelf[i] = &models[i]);
+        shelf[i] = &models[i];
+        begin_phase(&models[i]);
     }
     for (int i = 0; i < LANES; i++) lanes[i] = start_thread(run_lane, NULL);
     /* Each line asks for the counts, and puts off the alarm. */

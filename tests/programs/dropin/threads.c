@@ -159,7 +159,7 @@ static void *free_tiny_blocks(void *count) {
 static void child_inherits_a_busy_cache(void) {
     for (int round = 0; round < 5; round++) {
         for (size_t i = 0; i < COUNT(tiny); i++) tiny[i] = malloc(16);
-        stop = tiny_freed = 0;
+        stop = 0, tiny_freed = 0;
         pthread_t freer = start_thread(free_tiny_blocks, (void *)(COUNT(tiny) - 2000));
         while (tiny_freed == 0) sched_yield();
         pid_t child = fork();

@@ -3,7 +3,6 @@
 
 #include "../dropin/check.h"
 
-#define APART __attribute__((noipa))
 #define THREADS 8
 #define KEPT_BY_EACH 100
 

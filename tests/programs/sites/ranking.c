@@ -8,15 +8,15 @@
 
 static void *volatile records[RECORDS], *volatile requests[REQUESTS], *volatile sessions[SESSIONS];
 
-__attribute__((noipa)) static void *wrapper(size_t size) {
+APART static void *wrapper(size_t size) {
     void *block = malloc(size);
     CHECK(block);
     return memset(block, 1, SIZE), opaque(block);
 }
 
-__attribute__((noipa)) static void load_record(size_t index) { records[index] = wrapper(SIZE); }
-__attribute__((noipa)) static void take_request(size_t index) { requests[index] = wrapper(SIZE); }
-__attribute__((noipa)) static void open_session(size_t index) { sessions[index] = wrapper(SIZE); }
+APART static void load_record(size_t index) { records[index] = wrapper(SIZE); }
+APART static void take_request(size_t index) { requests[index] = wrapper(SIZE); }
+APART static void open_session(size_t index) { sessions[index] = wrapper(SIZE); }
 
 static void run(size_t sessions_made_first) {
     uint64_t random = 1;

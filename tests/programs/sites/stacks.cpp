@@ -3,8 +3,6 @@
 
 #include "../dropin/check.h"
 
-#define APART __attribute__((noipa))
-
 static void *volatile kept;
 
 namespace shop {
