@@ -108,13 +108,32 @@ fn make_install_and_uninstall() {
     {
         assert!(shell(top, &format!("man -M prefix/share/man dfwmalloc-{page}")).contains(text), "{page}");
     }
-    let complete = ". prefix/share/bash-completion/completions/dfwmalloc-fragtool
-        COMP_WORDS=(dfwmalloc-fragtool report --js) COMP_CWORD=2
-        _dfwmalloc__fragtool dfwmalloc-fragtool --js report
-        echo $COMPREPLY";
-    assert_eq!(shell(top, complete), "--json\n");
     make(&["uninstall", &format!("PREFIX={}", prefix.display())]);
     assert_eq!(shell(top, "find prefix -type f"), "prefix/lib/libdfwmalloc-tuned.so\n");
+}
+
+#[test]
+fn tab_completes_in_each_shell() {
+    let top = scratch();
+    make(&["install", &format!("PREFIX={}", top.path().display())]);
+    fs::write(top.path().join("yesterday.txt"), "").unwrap();
+    for (typed, added) in [
+        ("dfwmalloc-fragtool repo", "rt"),
+        ("dfwmalloc-fragtool report --js", "on"),
+        ("dfwmalloc-fragtool report yest", "erday.txt"),
+        ("dfwmalloc-fragtool diff a b --js", "on"),
+        ("dfwmalloc-fragtool library cry", "pto"),
+        ("dfwmalloc-fragtool 1234 --no-s", "ignal"),
+        ("dfwmalloc-svg yesterday.txt --detail sl", "ots"),
+        ("dfwmalloc-replay yest", "erday.txt"),
+        ("dfwmalloc-replay yesterday.txt --policy be", "st-fit"),
+        ("dfwmalloc-replay generate --life", "time"),
+    ] {
+        for name in ["bash", "zsh", "fish"] {
+            let script = format!("zsh $SOURCE/tests/programs/install/press-tab.zsh {name} '{typed}'");
+            assert_eq!(shell(top.path(), &script), format!("{typed}{added}\n"), "{name}");
+        }
+    }
 }
 
 #[test]
