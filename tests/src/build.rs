@@ -58,8 +58,9 @@ fn run_compiler(source: &Path, flags: &[&str], key: u64) -> PathBuf {
     let unfinished = output.with_extension(std::process::id().to_string());
     let (compiler, dialect): (_, &[_]) = match source.extension() {
         Some(end) if end == "c" => ("cc", &[]),
-        // GCC's defaults, which Clang has only from version 19.
-        _ => ("c++", &["-std=gnu++17", "-fsized-deallocation"]),
+        _ if flags.iter().any(|flag| flag.starts_with("-std=")) => ("c++", &[]),
+        // Older versions of Clang default to C++14, without sized deletes.
+        _ => ("c++", &["-std=c++17", "-fsized-deallocation"]),
     };
     crate::stdout_of(
         Command::new(compiler)

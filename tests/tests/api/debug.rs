@@ -90,8 +90,7 @@ fn the_callback_gets_the_report_unless_it_is_at_fault() {
 
 #[test]
 fn sized_deletes_are_checked_unless_new_is_replaced() {
-    let build =
-        |flag| compile("tests/programs/api/deletes.cpp", &["-std=c++17", "-fsized-deallocation", flag]);
+    let build = |flag| compile("tests/programs/api/deletes.cpp", &[flag]);
     for flag in ["-UOWN_NEW", "-DOWN_NEW"] {
         let log = log_of(on("debug", &build(flag), &["correct"]).env("DFWMALLOC_BACKTRACE", "1"));
         assert!(log.starts_with("dfwmalloc: 0 bytes in 0 blocks not freed"), "{log}");

@@ -78,6 +78,6 @@ fn the_static_library_serves_threads_and_cxx() {
     let archive = dist("lib/libdfwmalloc.a").display().to_string();
     let threads = compile("tests/programs/api/scan.c", &[&archive, "-static"]);
     log_of(&mut on("glibc", &threads, &["a_busy_heap_has_no_fault"]));
-    let operators = compile("tests/programs/api/deletes.cpp", &["-std=c++17", &archive, "-static"]);
+    let operators = compile("tests/programs/api/deletes.cpp", &[&archive, "-static"]);
     log_of(&mut on("glibc", &operators, &["correct"]));
 }

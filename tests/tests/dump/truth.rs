@@ -12,7 +12,7 @@ use crate::support::*;
 
 /// `known.cpp`, and the size of each block that it holds by address.
 fn known_heap(variant: &str) -> (Target, BTreeMap<u64, u64>) {
-    let program = compile("tests/programs/dump/known.cpp", &["-std=c++17"]);
+    let program = compile("tests/programs/dump/known.cpp", &[]);
     let mut target = Target::start(preloaded(variant, program).env("DFWMALLOC_FRAGTOOL", "1"));
     let mut held = BTreeMap::new();
     while let Some((address, size)) = target.read_line().split_once(' ') {
