@@ -5,7 +5,7 @@ LIBRARY_DIR ?= $(DIST)/lib
 LIBRARY_BUILD_DIR ?= target/libraries
 
 # A misspelt option would build the default in silence.
-BUILD_OPTIONS := $(sort $(shell grep -o '"DFWMALLOC_[A-Z_]*"' allocator/src/config.rs | tr -d '"'))
+BUILD_OPTIONS := $(sort $(shell grep -o '"DFWMALLOC_[A-Z_]*"' allocator/src/base/config.rs | tr -d '"'))
 GIVEN_OPTIONS := $(foreach v,$(filter DFWMALLOC_%,$(.VARIABLES)),$(if $(filter command,$(origin $v)),$v))
 UNKNOWN_OPTIONS := $(filter-out $(BUILD_OPTIONS) DFWMALLOC_EMBED_LIBRARIES,$(GIVEN_OPTIONS))
 ifeq ($(filter-out all libraries lib-%,$(MAKECMDGOALS)),)

@@ -27,7 +27,7 @@ struct malloc_calc {
     unsigned heap_shift, class_map_shift;
 };
 
-/* ---- The library's insides, as in allocator/src/inline.rs. Not for programs to use. ---- */
+/* ---- The library's insides, as in allocator/src/features/inline.rs. Not for programs to use. ---- */
 
 #define DFWMALLOC_INLINE_LAYOUT 1
 #define DFWMALLOC_INLINE static __inline__ __attribute__((__always_inline__, __unused__))

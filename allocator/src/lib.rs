@@ -26,71 +26,36 @@
 #[cfg(test)]
 extern crate std;
 
-mod address;
 mod api;
-mod arena;
-#[cfg(feature = "fragtool")]
-#[allow(dead_code, reason = "sampling and the debug heap each use a part")]
-mod backtrace;
-mod bits;
-mod blocks;
-mod cache;
-mod callback;
-mod config;
-#[cfg(feature = "debug")]
-mod debug;
-mod field;
-mod fork;
-mod global;
-mod heap;
-mod huge;
-mod inline;
-#[cfg(feature = "fragtool")]
-pub mod inspect;
-mod leaks;
-mod lock;
-mod log;
+mod base;
+mod features;
+mod front;
 mod os;
-#[cfg(not(feature = "debug"))]
-mod plain;
-mod private;
-mod reclaim;
-mod region;
-mod regular;
-mod resize;
-mod scan;
-mod settings;
-#[cfg_attr(not(feature = "fragtool"), path = "sites/absent.rs")]
-mod sites;
-mod size_class;
-mod startup;
-mod statistics;
-mod sync;
+mod store;
+mod thread;
 
+pub use api::callback::set_log;
+pub use api::global::DfwMalloc;
+pub use api::leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
+pub use api::statistics::Statistics;
 pub use api::{VERSION, VERSION_STRING, allocated_bytes, check, efficiency, free_foreign, heap_size, trim};
-pub use callback::set_log;
-#[cfg(feature = "debug")]
-use debug as front;
-pub use global::DfwMalloc;
-pub use leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
-#[cfg(not(feature = "debug"))]
-use plain as front;
-pub use private::{Buffer, PrivateArena};
-pub use scan::{ScanReport, audit, scan};
-pub use statistics::Statistics;
+#[cfg(feature = "fragtool")]
+pub use features::inspect;
+pub use features::private::{Buffer, PrivateArena};
+pub use features::scan::{ScanReport, audit, scan};
 
 /// What the C interface is built on. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
-    pub use crate::callback::{Callback, set_callback};
-    pub use crate::config::ALIGNMENT;
-    pub use crate::front::{
+    pub use crate::api::callback::{Callback, set_callback};
+    pub use crate::base::config::ALIGNMENT;
+    pub use crate::features::entry::{
         KEEPS_RECORDS, allocate, allocate_aligned, allocate_zeroed, check_size, free, not_allocated,
         reallocate, try_allocate, usable_size,
     };
-    pub use crate::heap::{Foreign, NoForeign, out_of_memory};
-    pub use crate::inline::{INLINE_LAYOUT, Precalc};
-    pub use crate::log::{message, stop};
+    pub use crate::features::inline::{INLINE_LAYOUT, Precalc};
+    pub use crate::features::private::Handle;
+    pub use crate::front::heap::{Foreign, NoForeign, out_of_memory};
+    pub use crate::os::log::{message, stop};
     pub use crate::os::{PAGE_SIZE, residency};
-    pub use crate::private::Handle;
 }

@@ -3,13 +3,16 @@
 
 #![cfg(test)]
 
-#[path = "../../src/lock.rs"]
+#[path = "../../src/os/lock.rs"]
 mod lock;
-#[path = "../../src/cache/parcel.rs"]
+#[path = "../../src/thread/parcel.rs"]
 mod parcel;
 #[allow(dead_code, reason = "the refill helpers are for one thread")]
-#[path = "../../src/cache/stack.rs"]
+#[path = "../../src/thread/stack.rs"]
 mod stack;
 
 mod models;
 mod sync;
+mod base {
+    pub(crate) use crate::sync;
+}

@@ -5,6 +5,10 @@
 
 pub mod environment;
 pub mod instructions;
+pub mod lock;
+pub mod log;
+pub mod region;
+pub mod settings;
 pub mod tls;
 
 use core::arch::asm;

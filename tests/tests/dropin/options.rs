@@ -110,7 +110,7 @@ fn assert_refused(command: &mut Command, message: &str) {
 fn check_config(folder: &Path) -> Command {
     let mut rustc = Command::new("rustc");
     rustc.args(["--edition=2024", "--crate-type=lib", "--emit=metadata", "--out-dir"]).arg(folder);
-    rustc.arg(root().join("allocator/src/config.rs"));
+    rustc.arg(root().join("allocator/src/base/config.rs"));
     rustc
 }
 
@@ -142,7 +142,7 @@ fn bad_values_do_not_compile() {
 #[test]
 fn every_variable_is_tried_and_documented() {
     let read = |path| std::fs::read_to_string(root().join(path)).unwrap();
-    let (source, page) = (read("allocator/src/config.rs"), read("docs/build-options.md"));
+    let (source, page) = (read("allocator/src/base/config.rs"), read("docs/build-options.md"));
     let is_name = |text: &&str| text.starts_with("DFWMALLOC_") && !text.contains(' ');
     let names: Vec<_> = source.split('"').filter(is_name).collect();
     assert!(names.contains(&"DFWMALLOC_ALIGNMENT"), "{names:?}");

@@ -1,0 +1,77 @@
+//! Totals over the whole heap.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::base::address::{self, BLOCK_HEAPS};
+use crate::store::arena::{self, Arena, registry};
+use crate::store::huge;
+use crate::thread::stack::{ADDRESS_MASK, Entry};
+use crate::thread::threads;
+
+/// Figures in bytes. They are exact while other threads stand still.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Statistics {
+    /// What the program holds in slots and regular allocations, by usable size.
+    pub used: usize,
+    /// Address space that is mapped for those, used or not.
+    pub mapped: usize,
+    /// Free slots that wait in threads' caches, and in the debug heap's quarantine.
+    pub cached: usize,
+    /// Free memory on pages that have been handed out and not given back since.
+    pub dirty: usize,
+    /// What the program holds in huge allocations.
+    pub huge: usize,
+    /// How many huge allocations it holds.
+    pub huge_count: usize,
+    /// How many arenas there are.
+    pub arena_count: usize,
+}
+
+impl Statistics {
+    /// Adds up every arena. It takes time in proportion to the number of threads.
+    pub fn gather() -> Self {
+        let mut totals = Self::default();
+        for locked in registry::all().map(Arena::lock) {
+            for usage in [&locked.blocks().usage, &locked.regular().usage] {
+                totals.used += usage.used.get();
+                totals.dirty += usage.touched.get().saturating_sub(usage.used.get());
+            }
+            totals.mapped += mapped_in(locked.arena);
+            totals.arena_count += 1;
+        }
+        for cache in threads::all() {
+            let _guard = cache.lock.lock();
+            totals.cached += cache.entries().filter_map(slot_size).sum::<usize>();
+        }
+        totals.cached += crate::features::entry::held_back();
+        totals.used = totals.used.saturating_sub(totals.cached);
+        let _guard = huge::HUGE.lock.lock();
+        for mapping in huge::mappings().iter().filter(|mapping| mapping.state.get() != huge::VACANT) {
+            if mapping.state.get() == huge::USED {
+                totals.huge += mapping.size.get();
+                totals.huge_count += 1;
+            } else {
+                totals.mapped += mapping.size.get();
+                totals.dirty += mapping.size.get();
+            }
+        }
+        totals
+    }
+}
+
+fn slot_size(entry: &Entry) -> Option<usize> {
+    let address = entry.load(Relaxed) & ADDRESS_MASK;
+    Some(arena::owner_of(entry)?.blocks.windows[address::heap_of(address)].find(address)?.class().size())
+}
+
+fn mapped_in(arena: &Arena) -> usize {
+    let in_blocks: usize = (0..BLOCK_HEAPS).map(|heap| arena.blocks.heaps[heap].region.size.get()).sum();
+    in_blocks + arena.regular.region.size.get()
+}
+
+/// A quick upper bound on the address space that the heaps have.
+pub fn mapped_bytes() -> usize {
+    let in_huge: usize = huge::mappings().iter().map(|mapping| mapping.size.get()).sum();
+    in_huge + registry::all().map(mapped_in).sum::<usize>()
+}

@@ -1,0 +1,95 @@
+//! Reads words of a stack without faulting, even if the unwind tables are wrong.
+//!
+//! The kernel is asked whether a page can be read. A thread remembers the answers for its own stack, so
+//! only a coroutine's or a signal handler's stack costs a system call each time.
+
+use core::arch::asm;
+use core::ops::Range;
+
+use super::per_thread::per_thread;
+use crate::base::field::Field;
+use crate::os::{self, PAGE_SIZE, tls};
+
+/// A stack pointer further than this below the known part is taken to be on another stack.
+const MAX_STEP: usize = 16 << 20;
+
+/// What a thread knows of its own stack. All zeros at first.
+#[repr(C)]
+struct OwnStack {
+    /// `low..top` is readable.
+    low: Field<usize>,
+    top: Field<usize>,
+    /// The stack does not reach this far down.
+    floor: Field<usize>,
+}
+
+per_thread!(OwnStack);
+
+impl OwnStack {
+    /// Extends the known part down to a page, if all between is readable.
+    #[cold]
+    fn reach(&self, page: usize) {
+        if self.top.get() == 0 {
+            // The kernel puts the auxiliary data above the first stack, and glibc the thread pointer above the others.
+            let top = match os::thread_id() == os::process_id() {
+                // SAFETY: the call has no precondition.
+                true => unsafe { libc::getauxval(libc::AT_RANDOM) as usize },
+                false => tls::thread_pointer(),
+            };
+            self.low.set(top.next_multiple_of(PAGE_SIZE));
+            self.top.set(top.next_multiple_of(PAGE_SIZE));
+        }
+        if page > self.floor.get() && (1..=MAX_STEP).contains(&self.low.get().wrapping_sub(page)) {
+            match (page..self.low.get()).step_by(PAGE_SIZE).find(|&page| !can_read(page)) {
+                Some(gap) => self.floor.set(gap),
+                None => self.low.set(page),
+            }
+        }
+    }
+}
+
+/// `rt_sigprocmask` reads its mask before it refuses an unknown operation. Every sandbox allows it.
+fn can_read(page: usize) -> bool {
+    // SAFETY: the call fails either way, and changes nothing.
+    page != 0
+        && unsafe { os::syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page, 0, 8]) } == Err(libc::EINVAL)
+}
+
+/// The part of a stack that is known to be readable.
+pub struct Readable(Range<usize>);
+
+impl Readable {
+    /// For the stack that the caller is running on.
+    #[inline(always)]
+    pub fn around(stack_pointer: usize) -> Self {
+        let (own, page) = (OwnStack::get(), stack_pointer & !(PAGE_SIZE - 1));
+        let is_own = || (own.low.get()..own.top.get()).contains(&page);
+        if !is_own() {
+            own.reach(page);
+        }
+        Self(page..if is_own() { own.top.get() } else { page + PAGE_SIZE })
+    }
+
+    #[inline(always)]
+    pub fn word(&mut self, address: usize) -> Option<usize> {
+        if !address.is_multiple_of(size_of::<usize>()) {
+            return None;
+        }
+        if !self.0.contains(&address) {
+            self.0 = page_if_readable(address)?;
+        }
+        let word;
+        // SAFETY: the page is readable. Assembly does the reading, because the word is another frame's.
+        unsafe {
+            asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
+        };
+        Some(word)
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn page_if_readable(address: usize) -> Option<Range<usize>> {
+    let page = address & !(PAGE_SIZE - 1);
+    can_read(page).then(|| page..page + PAGE_SIZE)
+}

@@ -1,0 +1,54 @@
+//! Who did something to a block, when, and from where.
+
+use super::stacks;
+use crate::base::field::Field;
+use crate::features::backtrace::store::StackId;
+use crate::os::{self, tls};
+use crate::thread::threads;
+
+#[derive(Clone, Copy, Default)]
+pub struct Event {
+    /// The processor's time-stamp counter. Unlike `clock_gettime`, it cannot be replaced by code that allocates.
+    pub ticks: u64,
+    pub thread: u32,
+    pub stack: Option<StackId>,
+}
+
+impl Event {
+    pub fn now() -> Self {
+        Self { ticks: os::time_stamp(), thread: thread(), stack: stacks::capture() }
+    }
+}
+
+/// The kernel's id of this thread.
+pub fn thread() -> u32 {
+    let known = tls::cache().thread().map(|cache| cache.thread_id.get());
+    known.filter(|&id| id != threads::UNKNOWN).unwrap_or_else(os::thread_id)
+}
+
+static START_TICKS: Field<u64> = Field::zero();
+static START_MICROSECONDS: Field<u64> = Field::zero();
+
+pub fn start_clock() {
+    START_MICROSECONDS.set(os::precise_microseconds());
+    START_TICKS.set(os::time_stamp());
+}
+
+/// Turns ticks into time, at the rate that they have had since the start.
+pub struct Clock {
+    ticks: u64,
+    microseconds: u64,
+}
+
+impl Clock {
+    pub fn read() -> Self {
+        let microseconds = os::precise_microseconds() - START_MICROSECONDS.get();
+        Self { ticks: os::time_stamp().saturating_sub(START_TICKS.get()).max(1), microseconds }
+    }
+
+    /// Since the start.
+    pub fn microseconds_at(&self, event: &Event) -> u64 {
+        let ticks = event.ticks.saturating_sub(START_TICKS.get());
+        (u128::from(ticks) * u128::from(self.microseconds) / u128::from(self.ticks)) as u64
+    }
+}

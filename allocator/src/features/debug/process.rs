@@ -1,0 +1,141 @@
+//! The debug heap at the start of a program, across `fork`, and at exit.
+
+use core::ffi::{c_int, c_void};
+use core::mem::{forget, transmute, zeroed};
+use core::ptr::null_mut;
+use core::sync::atomic::Ordering::SeqCst;
+
+use super::{accounts, event, quarantine, stacks, sweep, table, trace};
+use crate::base::field::Field;
+use crate::os::lock::Lock;
+use crate::os::log;
+use crate::os::{self, environment};
+
+const DEFAULT_QUARANTINE_MIB: usize = 32;
+const MAX_QUARANTINE_MIB: usize = 65_536;
+/// Out of the way of the numbers that programs and shells choose.
+const LOWEST_SPARE_DESCRIPTOR: c_int = 200;
+
+static LOGS_LEAKS: Field<bool> = Field::zero();
+/// A copy of the standard error's descriptor, and its inode. Many programs close the original as they exit.
+static SPARE_STDERR: Field<u32> = Field::zero();
+static STDERR_INODE: Field<u64> = Field::zero();
+
+unsafe extern "C" {
+    fn __cxa_atexit(handler: extern "C" fn(*mut c_void), argument: *mut c_void, object: *mut c_void)
+    -> c_int;
+    fn __libc_freeres();
+}
+
+/// Runs before the heap registers its own fork handlers, so that our locks are the last to be taken.
+pub fn start() {
+    event::start_clock();
+    quarantine::open(quarantine_mib() << 20);
+    if let Some(text) = environment::variable("DFWMALLOC_STARTUP_MESSAGE") {
+        let text = str::from_utf8(text).ok().filter(|text| !matches!(*text, "" | "1"));
+        let text = text.unwrap_or("running on the debug heap");
+        log::message(format_args!("{text} (process {})", os::process_id()));
+    }
+    if environment::is_on("DFWMALLOC_BACKTRACE") {
+        stacks::enable();
+        LOGS_LEAKS.set(true);
+        keep_stderr();
+    }
+    trace::start();
+    // SAFETY: the handlers are functions of a library that is never unloaded. Registered this early and
+    // for no object, `at_exit` runs after the destructors of the program and its libraries.
+    unsafe {
+        libc::pthread_atfork(Some(lock_all), Some(unlock_all), Some(in_child));
+        __cxa_atexit(at_exit, null_mut(), null_mut());
+    }
+}
+
+fn quarantine_mib() -> usize {
+    let Some(text) = environment::variable("DFWMALLOC_QUARANTINE_MIB").filter(|text| !text.is_empty()) else {
+        return DEFAULT_QUARANTINE_MIB;
+    };
+    let chosen = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    chosen.filter(|&size| size <= MAX_QUARANTINE_MIB).unwrap_or_else(|| {
+        log::message(format_args!(
+            "ignoring DFWMALLOC_QUARANTINE_MIB: give a number from 0 to {MAX_QUARANTINE_MIB}"
+        ));
+        DEFAULT_QUARANTINE_MIB
+    })
+}
+
+/// Our locks, if the heap holds its own for this `fork`.
+fn locks() -> impl Iterator<Item = &'static Lock> {
+    let all =
+        table::SHARDS.iter().map(|shard| &shard.lock).chain([&quarantine::QUEUE.lock, &trace::RECORDER.lock]);
+    all.filter(|_| crate::front::fork::is_forking_thread())
+}
+
+extern "C" fn lock_all() {
+    // The heap's handler has run, so `Lock::lock` would take this thread to hold these already.
+    for lock in locks() {
+        while lock.try_lock().map(forget).is_none() {
+            // SAFETY: the call takes no arguments.
+            let _ = unsafe { os::syscall(libc::SYS_sched_yield, []) };
+        }
+    }
+}
+
+extern "C" fn unlock_all() {
+    // SAFETY: `lock_all` took them.
+    locks().for_each(|lock| unsafe { lock.unlock() });
+}
+
+extern "C" fn in_child() {
+    quarantine::LEAVING.store(0, SeqCst);
+    trace::after_fork();
+    unlock_all();
+}
+
+extern "C" fn at_exit(_: *mut c_void) {
+    restore_stderr();
+    if LOGS_LEAKS.get() {
+        free_runtime_memory();
+        accounts::log_leaks();
+    }
+    trace::at_exit();
+    sweep::check_at_exit();
+}
+
+/// Has libc and libstdc++ free their buffers, which are no leaks. Other threads could still be using them.
+fn free_runtime_memory() {
+    // A thread that has just been joined can take a moment to leave the list.
+    if !(0..10).any(|attempt| (os::sleep_milliseconds(attempt), os::thread_count() == Some(1)).1) {
+        return;
+    }
+    // SAFETY: both functions exist for this moment: one thread is left, and the program has ended.
+    unsafe {
+        let in_libstdcxx = libc::dlsym(libc::RTLD_DEFAULT, c"_ZN9__gnu_cxx9__freeresEv".as_ptr());
+        transmute::<*mut c_void, Option<extern "C" fn()>>(in_libstdcxx).inspect(|free_pool| free_pool());
+        __libc_freeres();
+    }
+}
+
+fn inode_of(descriptor: c_int) -> Option<u64> {
+    // SAFETY: zeros are a valid `stat`, which the call overwrites.
+    unsafe {
+        let mut status: libc::stat = zeroed();
+        os::syscall(libc::SYS_fstat, [descriptor as usize, &raw mut status as usize])
+            .ok()
+            .map(|_| status.st_ino)
+    }
+}
+
+fn keep_stderr() {
+    let arguments = [2, libc::F_DUPFD_CLOEXEC as usize, LOWEST_SPARE_DESCRIPTOR as usize];
+    // SAFETY: the call takes no memory.
+    SPARE_STDERR.set(unsafe { os::syscall(libc::SYS_fcntl, arguments) }.unwrap_or(0) as u32);
+    STDERR_INODE.set(inode_of(2).unwrap_or(0));
+}
+
+fn restore_stderr() {
+    let spare = SPARE_STDERR.get() as c_int;
+    if spare != 0 && inode_of(2).is_none() && inode_of(spare) == Some(STDERR_INODE.get()) {
+        // SAFETY: the call takes no memory, and replaces no open descriptor.
+        let _ = unsafe { os::syscall(libc::SYS_dup2, [spare as usize, 2]) };
+    }
+}

@@ -1,0 +1,23 @@
+//! What is built on the heap, and that the heap can do without.
+
+#[cfg(feature = "fragtool")]
+#[allow(dead_code, reason = "sampling and the debug heap each use a part")]
+pub mod backtrace;
+#[cfg(feature = "debug")]
+pub mod debug;
+pub mod inline;
+#[cfg(feature = "fragtool")]
+pub mod inspect;
+#[cfg(not(feature = "debug"))]
+pub mod plain;
+pub mod private;
+pub mod scan;
+#[cfg_attr(not(feature = "fragtool"), path = "sites/absent.rs")]
+pub mod sites;
+mod startup;
+
+// What each entry point calls first.
+#[cfg(feature = "debug")]
+pub use debug as entry;
+#[cfg(not(feature = "debug"))]
+pub use plain as entry;

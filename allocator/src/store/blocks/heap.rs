@@ -1,0 +1,216 @@
+//! A heap of equal control blocks: mapping them, and keeping the unused ones in address order.
+
+use core::ops::Range;
+
+use super::block::Block;
+use super::class_map::ClassMap;
+use super::descriptor::{BlockId, BlockLink, Descriptor, State, Window, descriptor_at};
+use crate::base::address::{BLOCK_HEAPS, block_bits, block_size};
+use crate::base::config::HUGE_PAGES_FROM;
+use crate::base::field::Field;
+use crate::os::region::Region;
+use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
+
+/// What a heap keeps beside its window. All zeros is an empty heap.
+#[repr(C)]
+pub struct HeapState {
+    pub region: Region,
+    pub class_map: ClassMap,
+    /// Root of the pairing heap of unused and unmapped blocks.
+    pub unused: BlockLink,
+    pub in_use: Field<u32>,
+}
+
+/// One heap of a locked arena.
+#[derive(Clone, Copy)]
+pub struct BlockHeap<'a> {
+    pub index: usize,
+    pub window: &'a Window,
+    pub state: &'a HeapState,
+}
+
+impl BlockHeap<'_> {
+    #[inline(always)]
+    pub fn block(&self, index: usize) -> Block {
+        let (start, offset) = (self.window.start.get(), index << block_bits(self.index));
+        assert!(offset < self.window.size.get());
+        // SAFETY: the window covers the block.
+        let descriptor = unsafe { descriptor_at(start, index) };
+        Block { id: BlockId::new(self.index, index), address: start + offset, descriptor }
+    }
+
+    pub fn offsets(&self, blocks: Range<usize>) -> Range<usize> {
+        blocks.start << block_bits(self.index)..blocks.end << block_bits(self.index)
+    }
+
+    /// Takes the unused block with the lowest address, or a new one. `base` is where the heap's range begins.
+    pub fn take(&self, base: usize) -> Result<Block, MapError> {
+        let block = loop {
+            let Some(block) = self.pop_unused() else { break self.add_block(base)? };
+            match self.map_again(block, base) {
+                Ok(()) => break block,
+                Err(MapError::Blocked) => block.descriptor.set_state(State::Foreign),
+                Err(MapError::NoMemory) => {
+                    self.push_unused(block);
+                    return Err(MapError::NoMemory);
+                }
+            }
+        };
+        self.state.in_use.update(|count| count + 1);
+        Ok(block)
+    }
+
+    pub fn put_back(&self, block: Block) {
+        self.state.class_map.write(block.range(), None);
+        block.descriptor.set_state(State::Unused);
+        self.state.in_use.update(|count| count - 1);
+        self.push_unused(block);
+    }
+
+    fn add_block(&self, base: usize) -> Result<Block, MapError> {
+        let index = self.window.blocks();
+        self.map_through(index, base)?;
+        self.state.class_map.cover(self.state.region.addresses(self.offsets(0..index + 1)))?;
+        self.window.cover(self.index, self.state.region.start.get(), index + 1);
+        Ok(self.block(index))
+    }
+
+    /// Extends the mapping until it holds a block.
+    fn map_through(&self, index: usize, base: usize) -> Result<(), MapError> {
+        let (region, bits) = (&self.state.region, block_bits(self.index));
+        let old_size = region.size.get();
+        if (index + 1) << bits > old_size {
+            region.grow(base, (index + 1) << bits, false, |size| (size >> bits) * size_of::<Descriptor>())?;
+            for index in old_size >> bits..self.window.blocks().min(region.size.get() >> bits) {
+                // A block whose range was taken for a while has left the unused ones.
+                if self.block(index).descriptor.state() == State::Foreign {
+                    self.push_unused(self.block(index));
+                }
+                self.block(index).descriptor.set_state(State::Unused);
+            }
+        }
+        Ok(())
+    }
+
+    fn map_again(&self, block: Block, base: usize) -> Result<(), MapError> {
+        match block.descriptor.state() {
+            State::Unmapped
+                if block.address < self.state.region.addresses(0..self.state.region.size.get()).end =>
+            {
+                os::map_at(block.range())
+            }
+            State::Unmapped => self.map_through(block.id.index(), base),
+            _ => Ok(()),
+        }
+    }
+
+    /// Puts a block that was just taken on a huge page, if it is the first there and the heap is large.
+    /// `is_dense` says whether the program is likely to touch all of it.
+    pub fn consider_huge_page(&self, block: Block, is_dense: impl FnOnce() -> bool) {
+        let blocks = block.id.index()..block.id.index() + HUGE_PAGE_SIZE / block.size();
+        let offsets = self.offsets(blocks.clone());
+        // Each heap on huge pages wastes half of one, so those of smaller blocks wait longer.
+        let large = HUGE_PAGES_FROM * if self.index == BLOCK_HEAPS - 1 { 1 } else { 4 };
+        let is_untouched = |index| self.block(index).touched() == [0; 4];
+        if block.address.is_multiple_of(HUGE_PAGE_SIZE)
+            && self.state.in_use.get() as usize * block.size() > large
+            && offsets.end <= self.state.region.size.get()
+            && (blocks.start..blocks.end.min(self.window.blocks())).all(is_untouched)
+            && is_dense()
+        {
+            self.state.region.want_huge_pages(offsets);
+        }
+    }
+
+    /// Gives pages back to the kernel, and returns whether they now read as zero. The heap is no longer
+    /// filling up, so the rest of its last huge page goes too.
+    ///
+    /// # Safety
+    /// The range is mapped, and nothing in it is in use.
+    pub unsafe fn purge(&self, mut offsets: Range<usize>) -> bool {
+        let (region, end) = (&self.state.region, self.window.size.get().next_multiple_of(PAGE_SIZE));
+        let tail = end..end.next_multiple_of(HUGE_PAGE_SIZE).min(region.size.get());
+        // SAFETY: no block lies in the tail yet, and the caller's promise.
+        unsafe {
+            if region.wants_huge_pages() && !tail.is_empty() {
+                if offsets.end == tail.start {
+                    offsets.end = tail.end
+                } else {
+                    region.purge(tail);
+                }
+            }
+            region.purge(offsets)
+        }
+    }
+
+    /// The blocks of the aligned `bytes` around a block, if all of them are unused.
+    pub fn unused_group(&self, block: Block, bytes: usize) -> Option<Range<usize>> {
+        let count = (bytes / block.size()).max(1);
+        let first = block.id.index() / count * count;
+        let group = first..(first + count).min(self.window.blocks());
+        group.clone().all(|index| self.block(index).descriptor.state() == State::Unused).then_some(group)
+    }
+
+    /// Unmaps each run of unused, purged blocks of at least `smallest` bytes: the one that ends the
+    /// heap, and at most `holes` others.
+    pub fn unmap_unused(&self, smallest: usize, holes: &mut usize) {
+        let region = &self.state.region;
+        let mapped = self.window.blocks().min(region.size.get() >> block_bits(self.index));
+        let is_spare = |index: usize| {
+            let block = self.block(index);
+            block.descriptor.state() == State::Unused && block.touched() == [0; 4]
+        };
+        let mut end = mapped;
+        while block_size(self.index) >= PAGE_SIZE && end > 0 && (end == mapped || *holes > 0) {
+            let start = (0..end).rev().take_while(|&index| is_spare(index)).last().unwrap_or(end);
+            let mut offsets = self.offsets(start..end);
+            if end == mapped {
+                offsets.end = region.size.get();
+            }
+            // SAFETY: the blocks are unused, and nothing lies in the mapping after the last block.
+            if start < end && offsets.len() >= smallest && unsafe { region.unmap(offsets) } {
+                (start..end).for_each(|index| self.block(index).descriptor.set_state(State::Unmapped));
+                *holes -= usize::from(end != mapped);
+            }
+            end = start.saturating_sub(1);
+        }
+    }
+
+    fn descriptor(&self, id: BlockId) -> &'static Descriptor {
+        self.block(id.index()).descriptor
+    }
+
+    /// Joins two pairing heaps.
+    fn meld(&self, one: BlockId, other: Option<BlockId>) -> BlockId {
+        let Some(other) = other else { return one };
+        let (parent, child) = (one.min(other), one.max(other));
+        self.descriptor(child).next.set(self.descriptor(parent).previous.get());
+        self.descriptor(parent).previous.set(Some(child));
+        parent
+    }
+
+    pub fn push_unused(&self, block: Block) {
+        block.descriptor.previous.set(None);
+        self.state.unused.set(Some(self.meld(block.id, self.state.unused.get())));
+    }
+
+    fn pop_unused(&self) -> Option<Block> {
+        let lowest = self.block(self.state.unused.get()?.index());
+        // Pair the children from first to last, then join the pairs from last to first.
+        let (mut children, mut pairs) = (lowest.descriptor.previous.get(), None);
+        while let Some(first) = children {
+            let second = self.descriptor(first).next.get();
+            children = second.and_then(|second| self.descriptor(second).next.get());
+            let pair = self.meld(first, second);
+            self.descriptor(pair).next.set(pairs);
+            pairs = Some(pair);
+        }
+        let mut root = None;
+        while let Some(pair) = pairs {
+            pairs = self.descriptor(pair).next.get();
+            root = Some(self.meld(pair, root));
+        }
+        self.state.unused.set(root);
+        Some(lowest)
+    }
+}

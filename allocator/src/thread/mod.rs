@@ -1,0 +1,344 @@
+//! What a thread keeps to itself: a stack of free slots for each size class, and the slots that it has
+//! freed for other arenas. Slots move between here and the bitmasks in batches.
+
+mod outbox;
+pub mod parcel;
+mod sight;
+pub mod stack;
+pub mod threads;
+
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use parcel::Parcel;
+use sight::Sight;
+use stack::{Entry, Stack};
+
+use crate::base::config::{CHECKS, CRYPTO, STACK_BYTES};
+use crate::base::field::{Field, Link};
+use crate::base::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
+use crate::base::sync;
+use crate::front::reclaim::{self, Patience, Ticker};
+use crate::os;
+use crate::os::instructions::count_down;
+use crate::os::lock::{Guard, Lock};
+use crate::os::log;
+use crate::store::arena::{self, Arena};
+
+/// The part of a thread's cache that the fast path uses.
+#[repr(C, align(64))]
+pub struct Cache {
+    /// Where this thread's own slots lie. `free` takes the slow path for anything else.
+    pub own: Sight,
+    /// Allocations until the next tick, as a signed number.
+    pub countdown: Field<usize>,
+    /// The stacks, by class. Arrays of words need no arithmetic on the index.
+    pub tops: [AtomicPtr<Entry>; CLASS_COUNT],
+    pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
+    pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
+    /// The other arena whose slots this thread freed last.
+    remote: Sight,
+}
+
+/// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
+/// windows are empty, so the fast path never reaches its stacks.
+// SAFETY: a cache consists of atomics.
+pub static UNATTACHED: Cache = unsafe { core::mem::zeroed() };
+/// The same, for a thread that is exiting.
+// SAFETY: as above.
+pub static DETACHED: Cache = unsafe { core::mem::zeroed() };
+
+impl Cache {
+    /// Takes a slot, as an entry, if the fast path can.
+    #[inline(always)]
+    pub fn pop(&self, class: SizeClass) -> Option<usize> {
+        // SAFETY: that is the countdown. Only stand-ins are shared, and theirs is negative whatever write is lost.
+        let has_run_out =
+            unsafe { count_down::<{ offset_of!(Cache, countdown) }>(core::ptr::from_ref(self).cast()) };
+        if CRYPTO || has_run_out {
+            return None;
+        }
+        // SAFETY: only a thread's own cache, whose stacks are placed, has a countdown that is running.
+        unsafe { self.stack(class).pop() }
+    }
+
+    /// Frees a slot, if the fast path can.
+    #[inline(always)]
+    pub fn push(&self, address: usize) -> bool {
+        // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
+        self.own.class_of(address).is_some_and(|class| unsafe { self.stack(class).push(address, CHECKS) })
+    }
+
+    #[inline(always)]
+    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
+        Stack {
+            top: &self.tops[class.index()],
+            limit: &self.limits[class.index()],
+            base: &self.bases[class.index()],
+        }
+    }
+
+    /// The rest of the cache, unless this is a stand-in.
+    #[inline(always)]
+    pub fn thread(&'static self) -> Option<&'static ThreadCache> {
+        let is_real = !core::ptr::eq(self, &UNATTACHED) && !core::ptr::eq(self, &DETACHED);
+        // SAFETY: just checked.
+        is_real.then(|| unsafe { self.thread_unchecked() })
+    }
+
+    /// # Safety
+    /// This is not a stand-in.
+    #[inline(always)]
+    unsafe fn thread_unchecked(&'static self) -> &'static ThreadCache {
+        // SAFETY: every other cache is the first field of a `ThreadCache`, whose mapping's address is exposed.
+        unsafe { &*(core::ptr::from_ref(self) as usize as *const ThreadCache) }
+    }
+}
+
+/// A stack starts small, so that a thread with few allocations costs little, and grows by this factor.
+const GROWTH: usize = 8;
+const FIRST_CAPACITY: usize = 8;
+pub const MAX_CAPACITY: usize = 2048;
+/// A larger refill would only take slots that may never be needed.
+const MAX_REFILL: usize = 256;
+
+const fn max_capacity(slot_size: usize) -> usize {
+    match STACK_BYTES / slot_size {
+        ..4 => 4,
+        slots @ ..MAX_CAPACITY => slots,
+        _ => MAX_CAPACITY,
+    }
+}
+
+const fn next_capacity(capacity: usize, slot_size: usize) -> usize {
+    let next = if capacity == 0 { FIRST_CAPACITY } else { capacity * GROWTH };
+    if next < max_capacity(slot_size) { next } else { max_capacity(slot_size) }
+}
+
+/// Room for every size that each stack passes through. Only what is used becomes resident.
+const STORAGE_ENTRIES: usize = {
+    let (mut entries, mut class) = (1, 0);
+    while class < CLASS_COUNT && !CRYPTO {
+        let (mut capacity, slot_size) = (0, SLOT_SIZES[class] as usize);
+        while capacity < max_capacity(slot_size) {
+            capacity = next_capacity(capacity, slot_size);
+            entries += capacity + 1;
+        }
+        class += 1;
+    }
+    entries
+};
+
+#[repr(C)]
+struct Sizing {
+    capacity: Field<u16>,
+    /// Slots to fetch at the next refill. It doubles each time, up to half the capacity.
+    batch: Field<u16>,
+    /// The stack has overflowed since its last refill.
+    is_draining: Field<bool>,
+}
+
+/// Never unmapped: when its thread exits, it waits for another. All zeros is valid, once `prepare` has run.
+#[repr(C)]
+pub struct ThreadCache {
+    pub cache: Cache,
+    /// Held by the owner on the slow path, and by whoever takes its slots.
+    pub lock: Lock,
+    /// Zero while no thread has the cache.
+    pub thread_id: Field<u32>,
+    pub home: Link<Arena>,
+    /// The cache made before this one.
+    pub older: Link<ThreadCache>,
+    pub ticker: Ticker,
+    /// Another thread has taken the slots, and the owner has not been on the slow path since.
+    robbed: Field<bool>,
+    next_spare: Link<ThreadCache>,
+    outbox_bytes: Field<usize>,
+    storage_used: Field<usize>,
+    sizing: [Sizing; CLASS_COUNT],
+    pub storage: [Entry; STORAGE_ENTRIES],
+    /// Slots of other arenas, of any of them.
+    pub outbox: Parcel,
+    /// Slots that left the outbox while their arena was busy.
+    pub parcels: [Parcel; 2],
+}
+
+impl ThreadCache {
+    fn prepare(&'static self, home: &'static Arena) {
+        self.home.set(Some(home));
+        self.storage_used.set(1);
+        for class in SizeClass::all() {
+            self.stack(class).place(&self.storage[..1]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn home(&self) -> &'static Arena {
+        self.home.get().expect("a prepared cache has a home")
+    }
+
+    #[inline(always)]
+    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
+        self.cache.stack(class)
+    }
+
+    fn capacity(&self, class: SizeClass) -> usize {
+        self.sizing[class.index()].capacity.get() as usize
+    }
+
+    /// Locks the cache for its owner, and repairs the stacks if another thread has been at them.
+    #[inline(always)]
+    fn enter(&self) -> Guard<'_> {
+        let guard = self.lock.lock();
+        if self.robbed.get() {
+            self.recover();
+        }
+        guard
+    }
+
+    #[cold]
+    fn recover(&self) {
+        self.robbed.set(false);
+        for class in SizeClass::all() {
+            let stack = self.stack(class);
+            // SAFETY: that is the capacity which the stack was placed with.
+            unsafe { stack.set_capacity(self.capacity(class)) };
+            stack.drop_cleared();
+        }
+    }
+
+    /// Moves a stack to larger storage, unless it has its largest. Returns whether it did.
+    #[inline(always)]
+    fn enlarge(&'static self, class: SizeClass) -> bool {
+        let capacity = next_capacity(self.capacity(class), class.size());
+        let grows = capacity > self.capacity(class);
+        if grows {
+            self.flush(class, self.stack(class).entries().len());
+            self.stack(class).place(&self.storage[self.storage_used.get()..][..=capacity]);
+            self.storage_used.add(capacity + 1);
+            self.sizing[class.index()].capacity.set(capacity as u16);
+        }
+        grows
+    }
+
+    /// Frees the `count` newest slots of a stack.
+    fn flush(&self, class: SizeClass, count: usize) {
+        let stack = self.stack(class);
+        let left = stack.entries().len() - count;
+        arena::release(&stack.entries()[left..], Patience::Wait);
+        stack.set_length(left);
+    }
+
+    /// Makes room on a full stack. Half of it stays, except in a long run of frees: there the older half would
+    /// never leave, and would keep its blocks from other classes.
+    fn relieve(&self, class: SizeClass) {
+        let (capacity, is_draining) = (self.capacity(class), &self.sizing[class.index()].is_draining);
+        let is_long_run = is_draining.get() && capacity >= MAX_REFILL;
+        self.flush(class, if is_long_run { capacity } else { capacity / 2 });
+        is_draining.set(true);
+    }
+
+    /// For the owner: takes a slot, as an entry, refilling the stack if need be.
+    #[inline]
+    pub fn take(&'static self, class: SizeClass) -> Option<usize> {
+        let (stack, batch) = (self.stack(class), &self.sizing[class.index()].batch);
+        let _guard = self.enter();
+        if stack.entries().is_empty() {
+            let wanted = (batch.get() as usize).max(1);
+            if wanted * 2 > self.capacity(class) {
+                self.enlarge(class);
+            }
+            let wanted = wanted.min(self.capacity(class) / 2).min(MAX_REFILL);
+            batch.set(2 * wanted as u16);
+            self.sizing[class.index()].is_draining.set(false);
+            self.home().serve(|locked| {
+                locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;
+                self.cache.own.look_at(locked.arena, stack.entries()[0].load(Relaxed));
+                Ok(())
+            })?;
+        }
+        // SAFETY: the caller is the owner, and `prepare` placed the stack.
+        unsafe { stack.pop() }
+    }
+
+    /// For the owner: frees a slot of `arena`, which is its home or continues it.
+    #[inline]
+    pub fn give(&'static self, arena: &Arena, class: SizeClass, address: usize) {
+        self.cache.own.look_at(arena, address);
+        let stack = self.stack(class);
+        // SAFETY: the caller is the owner, and `prepare` placed the stack.
+        let push = || unsafe { stack.push(address, CHECKS) };
+        if push() {
+            return;
+        }
+        let guard = self.enter();
+        if CHECKS && stack.entries().last().is_some_and(|top| top.load(Relaxed) == address) {
+            log::double_free(address);
+        }
+        if stack.entries().len() == self.capacity(class) && !self.enlarge(class) {
+            self.relieve(class);
+        }
+        // There is room now, so a refusal means that the flush has uncovered the same slot.
+        if !push() {
+            log::double_free(address);
+        }
+        drop(guard);
+        reclaim::note_batch(self);
+    }
+
+    /// For the owner: frees everything that the cache holds.
+    pub fn flush_all(&'static self) {
+        let guard = self.enter();
+        for class in SizeClass::all().filter(|&class| self.capacity(class) > 0) {
+            self.flush(class, self.stack(class).entries().len());
+            self.sizing[class.index()].batch.update(|batch| batch / 4);
+        }
+        self.send_outbox(&guard);
+    }
+
+    /// For a new owner. A `fork` may have stopped the last one anywhere outside the lock: with its outbox
+    /// full, with a top below its base, or in a tick.
+    #[cold]
+    fn take_over(&'static self) {
+        self.robbed.set(true);
+        self.cache.countdown.set(0);
+        self.flush_all();
+    }
+
+    /// For any thread, even in a signal handler: frees what the cache holds, whatever its owner is doing.
+    /// Returns false if a lock was busy.
+    pub fn rob(&'static self, patience: Patience) -> bool {
+        let Some(_guard) = patience.lock(&self.lock) else { return false };
+        self.robbed.set(true);
+        let mut complete = arena::release(self.outbox.entries(), patience);
+        let mut claimed = false;
+        for stack in SizeClass::all().map(|class| self.stack(class)) {
+            // SAFETY: any storage has room for no entries.
+            unsafe { stack.set_capacity(0) };
+            claimed |= stack.claim();
+        }
+        let is_own = core::ptr::eq(os::tls::cache(), &self.cache);
+        let is_safe = !claimed || is_own || sync::heavy_barrier();
+        for class in SizeClass::all().filter(|_| claimed) {
+            let first = (self.stack(class).base.load(Relaxed) as usize - self.storage.as_ptr() as usize)
+                / size_of::<Entry>();
+            self.stack(class).settle_claim(&self.storage[first..][..self.capacity(class)], |entries| {
+                complete &= !is_safe || arena::release(entries, patience);
+            });
+        }
+        complete
+    }
+
+    /// Whether there may be anything for `rob` to find.
+    pub fn may_hold_slots(&self) -> bool {
+        self.thread_id.get() != 0
+            && (!self.robbed.get()
+                || self.outbox.entries().last().is_some_and(|last| last.load(Relaxed) != 0))
+    }
+
+    /// Every entry that waits here, cleared ones included. Exact only while the owner stands still.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let parcels = [&self.outbox].into_iter().chain(&self.parcels).map(Parcel::entries);
+        SizeClass::all().map(|class| self.stack(class).entries()).chain(parcels).flatten()
+    }
+}

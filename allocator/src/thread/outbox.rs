@@ -1,0 +1,91 @@
+//! Frees of other arenas' slots: gathered in the freeing thread, and delivered in batches.
+
+use core::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::stack::Entry;
+use super::{Cache, ThreadCache};
+use crate::base::config::CHECKS;
+use crate::base::size_class::SizeClass;
+use crate::front::reclaim::{self, Patience};
+use crate::os::lock::Guard;
+use crate::os::log;
+use crate::store::arena::{self, Arena};
+
+/// The outbox is sent once it holds this much, even if it has room for more slots.
+const MAX_BYTES: usize = 256 << 10;
+
+impl Cache {
+    /// Frees a slot, if it is of the same other arena as the last one.
+    #[inline(always)]
+    pub fn send(&'static self, address: usize) -> bool {
+        // SAFETY: a stand-in's windows are empty.
+        self.remote
+            .class_of(address)
+            .is_some_and(|class| unsafe { self.thread_unchecked() }.add_to_outbox(class, address))
+    }
+}
+
+impl ThreadCache {
+    /// For the owner: frees a slot of another arena.
+    pub fn give_remote(&'static self, arena: &Arena, class: SizeClass, address: usize) {
+        self.cache.remote.look_at(arena, address);
+        if !self.add_to_outbox(class, address) {
+            log::double_free(address);
+        }
+    }
+
+    /// Refuses the slot that it was given last.
+    #[inline(always)]
+    fn add_to_outbox(&'static self, class: SizeClass, address: usize) -> bool {
+        if CHECKS && self.outbox.newest() == address {
+            return false;
+        }
+        self.outbox_bytes.add(class.size());
+        if self.outbox.add(address) || self.outbox_bytes.get() >= MAX_BYTES {
+            self.send_full_outbox();
+        }
+        true
+    }
+
+    #[cold]
+    fn send_full_outbox(&'static self) {
+        self.send_outbox(&self.enter());
+        reclaim::note_batch(self);
+    }
+
+    /// Frees the slots of each arena whose lock is free, and posts the others. It waits for a busy
+    /// arena only if all of its own parcels are still under way.
+    #[inline(never)]
+    pub(super) fn send_outbox(&'static self, _: &Guard) {
+        let entries = self.outbox.entries();
+        for (at, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
+            let Some(owner) = arena::owner_of(entry) else { continue };
+            let is_done = match owner.lock_with(Patience::Skip) {
+                Some(locked) => locked.release(&entries[at..]),
+                None => !self.post(owner, &entries[at..]) && owner.lock().release(&entries[at..]),
+            };
+            if is_done {
+                break;
+            }
+        }
+        self.outbox.clear();
+        self.outbox_bytes.set(0);
+    }
+
+    /// Moves the entries of one arena to its inbox, if a parcel is free.
+    fn post(&'static self, owner: &Arena, entries: &[Entry]) -> bool {
+        let Some(parcel) = self.parcels.iter().find(|parcel| parcel.entries().is_empty()) else {
+            return false;
+        };
+        for entry in entries
+            .iter()
+            .filter(|entry| arena::owner_of(entry).is_some_and(|arena| core::ptr::eq(arena, owner)))
+        {
+            parcel.add(entry.load(Relaxed));
+            // Release: a walker that misses the entry here finds it in the parcel.
+            entry.store(0, Release);
+        }
+        owner.inbox.post(parcel);
+        true
+    }
+}
