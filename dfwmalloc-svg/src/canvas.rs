@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
-use dfwmalloc_protocol::display::printable;
+use dfwmalloc_cli::display::printable;
 use svg::Node;
 use svg::node::element::{Group, Path, Rectangle, Text, Title};
 

@@ -20,9 +20,10 @@ use std::path::PathBuf;
 
 use clap::CommandFactory;
 use dfwmalloc_analysis::{Analysis, History, Moment};
-use dfwmalloc_protocol::display::Count;
+use dfwmalloc_cli::display::Count;
+use dfwmalloc_cli::{output, series};
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_protocol::{output, reader, series};
+use dfwmalloc_protocol::reader;
 
 pub use arguments::Arguments;
 use viewer::Viewer;

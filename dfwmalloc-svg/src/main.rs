@@ -10,7 +10,7 @@ fn main() -> ExitCode {
     match dfwmalloc_svg::run(&dfwmalloc_svg::Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            dfwmalloc_protocol::output::say("dfwmalloc-svg", error);
+            dfwmalloc_cli::output::say("dfwmalloc-svg", error);
             ExitCode::FAILURE
         }
     }

@@ -1,7 +1,7 @@
 //! Fits text without knowing the reader's font. Widths are upper bounds that hold for DejaVu Sans, the widest
 //! of the usual fallbacks, so text may fall short of its room but does not overrun it.
 
-use dfwmalloc_protocol::display::printable;
+use dfwmalloc_cli::display::printable;
 
 /// How a piece of text looks.
 #[derive(Clone, Copy)]

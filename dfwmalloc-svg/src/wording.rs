@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, past_standard_library};
-use dfwmalloc_protocol::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
+use dfwmalloc_cli::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 /// No text from a dump is longer than this in the output.

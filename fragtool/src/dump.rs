@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use dfwmalloc_protocol::output;
+use dfwmalloc_cli::output;
 
 use crate::capture;
 

@@ -97,5 +97,5 @@ fn clarify(error: clap::Error) -> clap::Error {
 }
 
 fn say(message: impl Display) {
-    dfwmalloc_protocol::output::say("dfwmalloc-fragtool", message);
+    dfwmalloc_cli::output::say("dfwmalloc-fragtool", message);
 }

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use dfwmalloc_analysis::Analysis;
-use dfwmalloc_protocol::display::Bytes;
-use dfwmalloc_protocol::{input, output, reader, series};
+use dfwmalloc_cli::display::Bytes;
+use dfwmalloc_cli::{input, output, series};
+use dfwmalloc_protocol::reader;
 
 use crate::capture::{self, Options};
 use crate::process::Process;

@@ -4,9 +4,9 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_cli::display::Bytes;
+use dfwmalloc_cli::output;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Request, TRIMMED};
-use dfwmalloc_protocol::output;
 
 use crate::capture::{self, ask, beacon};
 use crate::process::Process;

@@ -1,6 +1,6 @@
 //! The lecture's chart: payload, peak payload, perfect fit and each heap, over the operations.
 
-use dfwmalloc_protocol::display::{Bytes, Count, printable, shorten};
+use dfwmalloc_cli::display::{Bytes, Count, printable, shorten};
 use svg::Document;
 use svg::node::element::{Group, Line, Polygon, Polyline, Rectangle, Text};
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use dfwmalloc_protocol::{input, output};
+use dfwmalloc_cli::{input, output};
 
 use crate::outcome::Outcome;
 use crate::policy::{Model, Policy};

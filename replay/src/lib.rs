@@ -79,5 +79,5 @@ pub fn main() -> ExitCode {
 }
 
 fn say(message: impl Display) {
-    dfwmalloc_protocol::output::say("dfwmalloc-replay", message);
+    dfwmalloc_cli::output::say("dfwmalloc-replay", message);
 }

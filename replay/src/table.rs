@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_protocol::display::{Count, printable};
+use dfwmalloc_cli::display::{Count, printable};
 
 use crate::outcome::{Kind, Outcome};
 

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use dfwmalloc_protocol::display::Count;
-use dfwmalloc_protocol::output;
+use dfwmalloc_cli::display::Count;
+use dfwmalloc_cli::output;
 
 use crate::real::{Library, Load, Runner, Spool};
 use crate::{say, trace};

@@ -1,9 +1,11 @@
 //! What the end-to-end tests share: the built files, a C compiler, and programs that talk by lines.
 
 mod build;
+mod skip;
 mod target;
 
 pub use build::{compile, dist, library, preloaded, program, root};
+pub use skip::{is_root_or_skip, skip};
 pub use target::Target;
 
 use std::process::Command;
@@ -15,5 +17,6 @@ pub fn stdout_of(command: &mut Command) -> String {
     let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
+    skip::relay(&stderr);
     stdout
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use dfwmalloc_analysis::{Class, RowView, Usage};
-use dfwmalloc_protocol::display::{Count, Percent};
+use dfwmalloc_cli::display::{Count, Percent};
 use dfwmalloc_protocol::dump::Packing;
 use svg::Node;
 use svg::node::element::Group;

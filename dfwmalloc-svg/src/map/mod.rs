@@ -12,7 +12,7 @@ mod tooltip;
 use std::collections::BTreeSet;
 
 use dfwmalloc_analysis::{Analysis, Usage};
-use dfwmalloc_protocol::display::Count;
+use dfwmalloc_cli::display::Count;
 use svg::Node;
 use svg::node::element::Group;
 

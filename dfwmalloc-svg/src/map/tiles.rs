@@ -1,7 +1,7 @@
 //! Turns a strip's rows into tiles at a scale.
 
 use dfwmalloc_analysis::{RowView, Usage};
-use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_cli::display::Bytes;
 
 use super::layout::LABEL;
 use super::scale::{Level, Scale};

@@ -1,7 +1,7 @@
 //! What a tile says when the pointer rests on it.
 
 use dfwmalloc_analysis::Class;
-use dfwmalloc_protocol::display::{Bytes, Count};
+use dfwmalloc_cli::display::{Bytes, Count};
 use dfwmalloc_protocol::dump::{Packing, Row};
 
 use super::sections::Strip;

@@ -1,7 +1,7 @@
 //! What changed from the first dump to the last, by size class and by arena.
 
 use dfwmalloc_analysis::{Analysis, Change, Difference, Usage};
-use dfwmalloc_protocol::display::SignedBytes;
+use dfwmalloc_cli::display::SignedBytes;
 
 use crate::canvas::{Canvas, NOTE, Rect, label, label_before, swatch};
 use crate::palette::{LIME, MUTED, Paint, TEXT, USED_TEXT};

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use dfwmalloc_analysis::{Analysis, Class, ClassSummary, FULLNESS_BINS};
-use dfwmalloc_protocol::display::{Bytes, Percent};
+use dfwmalloc_cli::display::{Bytes, Percent};
 
 use crate::canvas::{BODY, Canvas, Ink, NOTE, Rect, SMALL, label, label_around, label_before, with_tooltip};
 use crate::palette::{LIME, PANEL, RULE, layers};

@@ -1,7 +1,7 @@
 //! The call sites that pin most, each with its share of the pinned and of the live bytes.
 
 use dfwmalloc_analysis::{Analysis, Site};
-use dfwmalloc_protocol::display::{Bytes, Percent, shorten};
+use dfwmalloc_cli::display::{Bytes, Percent, shorten};
 
 use crate::canvas::{BODY, Canvas, NOTE, Rect, label, label_before, swatch, with_tooltip};
 use crate::palette::{LIME, PANEL, Paint, USED_TEXT};

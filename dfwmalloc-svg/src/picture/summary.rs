@@ -1,7 +1,7 @@
 //! The top of the picture: the process, three figures, and the ledger as one bar.
 
 use dfwmalloc_analysis::{Analysis, Ledger};
-use dfwmalloc_protocol::display::{Bytes, Percent};
+use dfwmalloc_cli::display::{Bytes, Percent};
 
 use crate::canvas::{Canvas, NOTE, Rect, label, swatch, with_tooltip};
 use crate::palette::{ACCENT, LIME, MUTED, Paint, TEXT, USED_TEXT, ledger_parts};

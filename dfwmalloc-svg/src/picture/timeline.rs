@@ -1,7 +1,7 @@
 //! The ledger over time, as stacked areas.
 
 use dfwmalloc_analysis::{History, Moment};
-use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_cli::display::Bytes;
 use svg::node::element::Polygon;
 
 use crate::canvas::{BODY, Canvas, Rect, SMALL, label_around, label_before, rounded, swatch, with_tooltip};

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use base64::Engine;
 use dfwmalloc_analysis::{Analysis, Class, RowView, Sites, Usage};
-use dfwmalloc_protocol::display::shorten;
+use dfwmalloc_cli::display::shorten;
 use dfwmalloc_protocol::dump::{Mask, Metadata, Packing, Row};
 use serde_json::{Value, json};
 

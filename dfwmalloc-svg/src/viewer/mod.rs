@@ -5,7 +5,7 @@ mod frame;
 use std::fmt::Write;
 
 use dfwmalloc_analysis::{Analysis, History};
-use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_cli::display::Bytes;
 use serde_json::{Value, json};
 
 use crate::palette::{self, Paint, ledger_parts};

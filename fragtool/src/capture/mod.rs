@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use dfwmalloc_protocol::display::printable;
+use dfwmalloc_cli::display::printable;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::reader;
 use dfwmalloc_protocol::writer::VERSION_LINE;

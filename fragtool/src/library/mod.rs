@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
-use dfwmalloc_protocol::output;
+use dfwmalloc_cli::output;
 use nix::unistd::geteuid;
 
 use variants::{VARIANTS, file_name};

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Analysis, Site, Sites, past_standard_library};
-use dfwmalloc_protocol::display::{Bytes, Count, Percent, shorten};
+use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 /// How many sites fit the screen.

@@ -12,8 +12,8 @@ use std::process::{Command, ExitCode, ExitStatus};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use dfwmalloc_cli::output::{self, OutputFile};
 use dfwmalloc_protocol::handshake::{ARM_VARIABLE, EXIT_VARIABLE, Request};
-use dfwmalloc_protocol::output::{self, OutputFile};
 use nix::unistd::geteuid;
 
 use crate::capture::pipe::Pipe;

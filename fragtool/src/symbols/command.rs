@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
+use dfwmalloc_cli::{input, output};
+use dfwmalloc_protocol::reader;
 use dfwmalloc_protocol::writer::VERSION_LINE;
-use dfwmalloc_protocol::{input, output, reader};
 
 use super::{Files, ModuleId, Resolver, hexadecimal, with_names};
 use crate::capture::SIZE_LIMIT;

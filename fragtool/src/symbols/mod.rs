@@ -7,7 +7,7 @@ mod image;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt::Write;
 
-use dfwmalloc_protocol::display::{printable, shorten};
+use dfwmalloc_cli::display::{printable, shorten};
 
 pub use files::Files;
 use image::Image;

@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use dfwmalloc_cli::display::printable;
+
 use super::MOST_TEXT;
 use super::cells::{Cells, DELIMITERS, is_padding};
 use super::error::Error;
 use super::layout::small_decimal;
 use super::numbers::{address, decimal};
-use crate::display::printable;
 use crate::dump::{ADDRESS_LIMIT, Metadata, Module, Sample, Thread};
 
 /// The newest format that this reader knows.

@@ -2,7 +2,8 @@
 
 use std::{fmt, io};
 
-use crate::display::{printable, shorten};
+use dfwmalloc_cli::display::{printable, shorten};
+
 use crate::dump::{Column, Contradiction};
 
 /// Why a dump cannot be read. It prints as one line: file, line, column, fault and remedy.

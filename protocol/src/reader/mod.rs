@@ -10,13 +10,14 @@ mod numbers;
 use std::io::Read;
 use std::path::Path;
 
+use dfwmalloc_cli::input::{self, Line, Lines};
+
 use cells::{Cells, is_padding};
 use comments::{Comments, SMALLEST_PAGE};
 pub use error::Error;
 use layout::Layout;
 
 use crate::dump::{BadRow, Dump, Row, check_rows};
-use crate::input::{self, Line, Lines};
 
 /// The longest line. It has room for the resident mask of nearly 1 TiB.
 const LONGEST_LINE: usize = 64 << 20;

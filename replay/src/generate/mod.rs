@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
-use dfwmalloc_protocol::output;
+use dfwmalloc_cli::output;
 use dfwmalloc_protocol::trace::{Record, SIGNATURE, VERSION};
 use fastrand::Rng;
 

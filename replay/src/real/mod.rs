@@ -14,7 +14,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use dfwmalloc_protocol::display::Bytes;
+use dfwmalloc_cli::display::Bytes;
 
 use crate::outcome::{Kind, Outcome};
 use crate::trace::{Operation, Summary};

@@ -6,8 +6,8 @@ mod syntax;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use dfwmalloc_protocol::display::{Count, printable, shorten};
-use dfwmalloc_protocol::input::{self, Lines};
+use dfwmalloc_cli::display::{Count, printable, shorten};
+use dfwmalloc_cli::input::{self, Lines};
 
 use blocks::Blocks;
 use syntax::{Entry, Parser};

@@ -1,7 +1,7 @@
 //! The lines of a trace.
 
 use anyhow::{Context, Result, bail, ensure};
-use dfwmalloc_protocol::display::{Count, printable};
+use dfwmalloc_cli::display::{Count, printable};
 use dfwmalloc_protocol::trace::{INHERITS_FROM, PLAIN_ALIGN, SIGNATURE, STOPPED, VERSION};
 
 use super::{Action, MAX_SIZE};

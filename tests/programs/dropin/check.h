@@ -49,6 +49,9 @@
         if (!(condition)) FAIL("%s (errno %d)", #condition, errno);      \
     } while (0)
 
+/* Ends a case that cannot run here, and has the test say so. */
+#define SKIP(reason) _exit(write(2, "SKIPPED: " reason "\n", sizeof "SKIPPED: " reason) < 0)
+
 /* Like CHECK, and shows both numbers. */
 #define COMPARE(left, relation, right)                                   \
     do {                                                                 \

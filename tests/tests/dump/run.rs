@@ -170,7 +170,7 @@ fn a_dump_from_before_a_signal_does_not_follow_later_ones() {
     let messages = std::thread::spawn(|| std::io::read_to_string(reader).unwrap());
     signal(running.pid(), libc::SIGHUP);
     running.expect("hung up");
-    let saved_so_far = || dfwmalloc_protocol::series::list(folder.path()).unwrap().len();
+    let saved_so_far = || dfwmalloc_cli::series::list(folder.path()).unwrap().len();
     let before = saved_so_far();
     wait_until(|| saved_so_far() > before);
     running.send("end");
