@@ -7,6 +7,7 @@ use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::reader;
 
 use crate::capture;
+use crate::process::Process;
 
 /// How `report` and `diff` get their dumps.
 #[derive(clap::Args)]
@@ -28,7 +29,7 @@ pub fn pid(source: &Path) -> Option<u32> {
 pub fn load(source: &Path, options: &Options) -> Result<Dump> {
     let reading = reader::Options { partial: options.partial };
     Ok(match pid(source) {
-        Some(pid) => reader::read(&capture::from_process(pid, &options.capture)?[..], reading)?,
+        Some(pid) => reader::read(&capture::gently(&Process::open(pid)?, &options.capture)?[..], reading)?,
         None => reader::read_path(source, reading)?,
     })
 }

@@ -10,6 +10,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use dfwmalloc::inspect::Description;
 use dfwmalloc_cli::display::printable;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::reader;
@@ -46,8 +47,7 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
     let beacon = beacon::require(process, deadline)?;
     let dump = by_signal(process, beacon, deadline).or_else(|error| -> Result<_> {
         let obstacle: Obstacle = error.downcast()?;
-        let dump = from_memory(process, deadline);
-        let dump = dump.map_err(|error| anyhow!("{obstacle}.\nReading its memory failed too: {error:#}"))?;
+        let dump = from_memory(process, deadline).map_err(|error| both_failed(&obstacle, &error))?;
         say(format_args!(
             "{}; reading its memory instead.\nTo use the signal: {}",
             obstacle.why, obstacle.remedy
@@ -57,15 +57,25 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
     complete(dump, &Files::of(process))
 }
 
-/// For repeated dumps, where signal after signal would disturb: reads the memory if that is allowed.
+/// Takes a whole dump from the process's memory, which it does not notice. Only where the heap cannot be reached
+/// that way does it get the signal.
 pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
     let deadline = Instant::now() + options.timeout;
     let beacon = (!options.no_signal).then(|| beacon::require(process, deadline)).transpose()?;
-    let dump = match beacon.filter(|_| Memory::open(process, deadline).is_err()) {
-        Some(beacon) => by_signal(process, beacon, deadline)?,
-        None => from_memory(process, deadline)?,
+    let dump = match (find_heap(process, deadline), beacon) {
+        (Ok((memory, description)), _) => memory.dump(process, &description)?,
+        (Err(unreadable), Some(beacon)) if Instant::now() < deadline => by_signal(process, beacon, deadline)
+            .map_err(|error| match error.downcast() {
+                Ok(obstacle) => both_failed(&obstacle, &unreadable),
+                Err(error) => error,
+            })?,
+        (Err(unreadable), _) => return Err(unreadable),
     };
     complete(dump, &Files::of(process))
+}
+
+fn both_failed(obstacle: &Obstacle, unreadable: &anyhow::Error) -> anyhow::Error {
+    anyhow!("{obstacle}.\nReading its memory failed too: {unreadable:#}")
 }
 
 /// Takes a whole dump of the heap in a core file.
@@ -85,13 +95,18 @@ fn by_signal(process: &Process, beacon: Beacon, deadline: Instant) -> Result<Vec
 }
 
 fn from_memory(process: &Process, deadline: Instant) -> Result<Vec<u8>> {
+    let (memory, description) = find_heap(process, deadline)?;
+    memory.dump(process, &description)
+}
+
+fn find_heap(process: &Process, deadline: Instant) -> Result<(Memory, Description)> {
     // Without the beacon the library may be there all the same, but the loader has had its time.
     let (_, mappings) = beacon::wait_for(process, deadline)?;
     let mut memory = Memory::open(process, deadline)?;
     // A program may link the allocator and never use it, as this tool does.
     let found = memory.locate(&mappings)?;
     match found.filter(|it| beacon::has_library(&mappings) || it.is_in_use(&mut memory)) {
-        Some(description) => memory.dump(process, &description),
+        Some(description) => Ok((memory, description)),
         None if Instant::now() >= deadline => {
             Err(anyhow!("{process} could not be read in time. Raise --timeout"))
         }

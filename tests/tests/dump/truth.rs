@@ -134,7 +134,7 @@ fn pages_that_were_only_read_are_not_resident() {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     let version: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
     if version < vec![6, 7] {
-        return eprintln!("skipped: before Linux 6.7 the zero page cannot be told apart");
+        return dfwmalloc_tests::skip("before Linux 6.7 the zero page cannot be told apart");
     }
     let mut target = target_after(&[]);
     let address = u64::from_str_radix(&tell(&mut target, "read-zeros 1000000")[2..], 16).unwrap();
