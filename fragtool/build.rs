@@ -19,7 +19,9 @@ fn main() {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let mut entries = String::new();
     if wanted {
-        println!("cargo::rerun-if-changed=../allocator\ncargo::rerun-if-changed=../protocol");
+        for folder in ["allocator", "protocol", "walker"] {
+            println!("cargo::rerun-if-changed=../{folder}");
+        }
         // A library is one unit of code, so its build keeps only one core busy.
         let builds = variants::VARIANTS.map(|variant| {
             let out = out.clone();

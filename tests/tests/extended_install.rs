@@ -173,7 +173,7 @@ fn cargo_install_brings_the_libraries() {
         cargo(&["install", "--locked", "--git", repository(), "dfwmalloc-fragtool", "dfwmalloc-svg"]);
     // Cargo cannot reuse our own crates from another source, and optimising them would take most of the time.
     // The libraries that the tool carries are built as for any user.
-    for suffix in ["", "-protocol", "-analysis", "-fragtool", "-svg"] {
+    for suffix in ["", "-protocol", "-walker", "-analysis", "-fragtool", "-svg"] {
         install.arg(format!("--config=profile.release.package.dfwmalloc{suffix}.opt-level=0"));
     }
     stdout_of(install.arg("--root").arg(top).current_dir(top));

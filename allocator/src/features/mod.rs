@@ -11,6 +11,7 @@ pub mod inspect;
 #[cfg(not(feature = "debug"))]
 pub mod plain;
 pub mod private;
+mod published;
 pub mod scan;
 #[cfg_attr(not(feature = "fragtool"), path = "sites/absent.rs")]
 pub mod sites;

@@ -18,6 +18,7 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     // SAFETY: glibc passes the environment to constructors.
     unsafe { os::environment::remember(variables) };
     settings::read_environment();
+    crate::features::published::start();
     sites::start();
     background::read_environment();
     os::enable_barriers();

@@ -6,7 +6,6 @@ use dfwmalloc_protocol::handshake::{self, ARM_VARIABLE, Beacon, Call, EXIT_VARIA
 
 use super::file::{File, send_to_stderr};
 use super::own;
-use super::published::DESCRIPTION;
 use super::workspace::Workspace;
 use crate::base::field::Field;
 use crate::front::reclaim::{self, Patience};
@@ -18,8 +17,6 @@ static EXIT_CALL: Field<u64> = Field::zero();
 
 /// Arms the process if its environment asks for that.
 pub fn start() {
-    // Readers outside the process need the description whole, whatever the optimiser can see of its uses.
-    core::hint::black_box(&DESCRIPTION);
     let signal = libc::SIGRTMIN() + handshake::SIGNAL_OFFSET;
     if environment::variable(ARM_VARIABLE).is_some_and(handshake::arms) && install_handler(signal) {
         map_beacon(Beacon { version: handshake::VERSION, signal: signal as u8 });

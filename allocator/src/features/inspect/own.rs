@@ -4,11 +4,11 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Acquire};
 
 use dfwmalloc_protocol::writer::{Digits, Sink, Writer};
+use dfwmalloc_walker::{self as walker, PAGE, Scratch, Source, THREAD_NAME_SIZE};
 
 use super::procfs::{self, Pagemap, describe_process};
-use super::published::{self, DESCRIPTION};
-use super::walk::{self, PAGE, Scratch, Source, THREAD_NAME_SIZE};
 use super::workspace::Workspace;
+use crate::features::published::{self, DESCRIPTION};
 use crate::os;
 use crate::os::region::UnmapBlocker;
 use crate::store::arena::{Arena, registry};
@@ -34,7 +34,7 @@ pub fn write(scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
 
 fn write_only(only: Option<&'static Arena>, scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
     let mut source = OwnMemory { method, only, pagemap: None, _keeps_blocks_mapped: UnmapBlocker::acquire() };
-    walk::write(&DESCRIPTION.layout, published::roots(), &mut source, scratch, sink).is_whole
+    walker::write(&DESCRIPTION.layout, published::roots(), &mut source, scratch, sink).is_whole
 }
 
 struct OwnMemory {

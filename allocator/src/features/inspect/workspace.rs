@@ -6,7 +6,8 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::walk::Scratch;
+use dfwmalloc_walker::Scratch;
+
 use crate::os;
 
 const WAIT_MS: usize = 5000;

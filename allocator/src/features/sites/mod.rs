@@ -8,7 +8,6 @@
 //! of used slots.
 
 mod budget;
-pub mod choice;
 pub mod published;
 pub mod records;
 mod settings;
@@ -19,6 +18,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use budget::Budget;
 use published::SAMPLING;
 use records::{Record, Stamp};
+
+use dfwmalloc_walker::sampling::choice;
 
 use crate::base::config::{ALIGNMENT, CRYPTO};
 use crate::base::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};

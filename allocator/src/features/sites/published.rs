@@ -1,14 +1,16 @@
 //! The state of sampling, and where a walker finds the records.
 
+use core::mem::offset_of;
 use core::sync::atomic::AtomicPtr;
 
-use super::choice::Choice;
-use super::records::BUCKETS;
-use crate::base::field::Field;
-use crate::features::backtrace::{modules, storage};
+use dfwmalloc_walker::sampling::choice::Choice;
+use dfwmalloc_walker::sampling::{self as form, VERSION};
 
-/// Changes with this structure, the choice of pages, or the form of records, stacks, modules or storage.
-pub const VERSION: u64 = 1;
+use super::records::{BUCKETS, Record, Sheet};
+use crate::base::field::Field;
+use crate::features::backtrace::modules::{self, Module};
+use crate::features::backtrace::store::Header;
+use crate::features::backtrace::{MAX_FRAMES, storage};
 
 /// Every field is a word.
 #[repr(C, align(64))]
@@ -65,3 +67,29 @@ impl Sampling {
         Choice { offset: self.offset.get(), limit: self.limit.get() }
     }
 }
+
+macro_rules! assert_published {
+    ($($structure:ident { $($field:ident),+ })+) => {$($(
+        assert!(offset_of!($structure, $field) == offset_of!(form::$structure, $field));
+    )+)+};
+}
+
+// The walker reads our structures by the published form.
+const _: () = {
+    assert_published! {
+        Sampling { version, rate, offset, buckets, chunks, newest_module, latest, tables }
+        Table { start, size }
+        Sheet { key, older }
+        Record { stack, requested, stamp }
+        Header { length }
+        Module { older, start, end, bias, path_length, build_id_length, build_id, path }
+    }
+    assert!(
+        size_of::<Sheet>() == size_of::<form::Sheet>() && size_of::<Record>() == size_of::<form::Record>()
+    );
+    assert!(
+        size_of::<Header>() == size_of::<form::Header>() && size_of::<Module>() == size_of::<form::Module>()
+    );
+    assert!(storage::CHUNK_SIZE == form::CHUNK_SIZE && storage::CHUNK_COUNT == form::CHUNK_COUNT);
+    assert!(MAX_FRAMES <= form::MAX_FRAMES && modules::MAX_MODULES <= form::MAX_MODULES);
+};

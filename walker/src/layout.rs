@@ -20,14 +20,14 @@ pub const MAX_RECORD_SIZE: usize = 128;
 /// A description: integers only. `A` is an address, which is a pointer where it is published.
 #[repr(C)]
 pub struct Description<A = u64> {
-    pub(super) magic: [u8; 16],
-    pub(super) version: u32,
+    pub magic: [u8; 16],
+    pub version: u32,
     /// Bytes in the description.
-    pub(super) size: u32,
+    pub size: u32,
     /// Tells the description from a copy of its magic.
-    pub(super) own_address: A,
-    pub(super) roots: Roots<A>,
-    pub(super) layout: Layout,
+    pub own_address: A,
+    pub roots: Roots<A>,
+    pub layout: Layout,
 }
 
 const _: () = assert!(
@@ -70,16 +70,16 @@ pub struct Array {
 #[repr(C)]
 pub struct Layout {
     /// Version and variant, padded with zeros.
-    pub(super) library: [u8; 64],
-    pub(super) arena_count: u32,
-    pub(super) arena_shift: u32,
-    pub(super) heap_shift: u32,
-    pub(super) arena_size: u32,
-    pub(super) region: RegionLayout,
-    pub(super) regular: RegularLayout,
-    pub(super) huge: HugeLayout,
-    pub(super) cache: CacheLayout,
-    pub(super) blocks: BlocksLayout,
+    pub library: [u8; 64],
+    pub arena_count: u32,
+    pub arena_shift: u32,
+    pub heap_shift: u32,
+    pub arena_size: u32,
+    pub region: RegionLayout,
+    pub regular: RegularLayout,
+    pub huge: HugeLayout,
+    pub cache: CacheLayout,
+    pub blocks: BlocksLayout,
 }
 
 /// A heap's mapping: data from `start` up, and its table from `start` down.
@@ -200,7 +200,7 @@ impl Description {
 
 impl Layout {
     /// Whatever passes can be walked with no overflow, division by zero or endless loop.
-    pub(super) const fn is_plausible(&self) -> bool {
+    pub const fn is_plausible(&self) -> bool {
         let Self { blocks, regular, huge, cache, .. } = self;
         let mut heap = 0;
         while heap < MAX_BLOCK_HEAPS

@@ -1,7 +1,7 @@
 //! The rows of the regular heap: a chain of extents, each with a tag at its first page.
 
 use super::{PAGE, Region, Walker};
-use crate::features::inspect::layout::is_among;
+use crate::layout::is_among;
 
 /// How often a page with no extent is looked at again before it counts as damaged.
 const ATTEMPTS: usize = 8;

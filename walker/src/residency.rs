@@ -2,8 +2,7 @@
 
 use core::ops::Range;
 
-use super::walk::{PAGE, Source};
-use crate::base::bits;
+use crate::source::{PAGE, Source};
 
 const WINDOW_PAGES: u64 = 4096;
 
@@ -64,8 +63,11 @@ impl Residency {
             let asked = first.max(self.bounds[0])..(first + WINDOW_PAGES).min(self.bounds[1]);
             source.resident(asked, &mut |pages| {
                 let offset = |page: u64| page.saturating_sub(first).min(WINDOW_PAGES) as usize;
-                for (word, bits) in bits::words(offset(pages.start)..offset(pages.end)) {
-                    window.bits[word % (WINDOW_PAGES as usize / 64)] |= bits;
+                let (mut start, end) = (offset(pages.start), offset(pages.end));
+                while start < end {
+                    let count = (end - start).min(64 - start % 64);
+                    window.bits[start / 64 % window.bits.len()] |= u64::MAX >> (64 - count) << (start % 64);
+                    start += count;
                 }
             });
         }

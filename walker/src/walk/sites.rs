@@ -5,14 +5,12 @@ use core::mem::offset_of;
 use dfwmalloc_protocol::writer::{Block, Writer};
 
 use super::{PAGE, Source, Walker};
-use crate::features::backtrace::MAX_FRAMES;
-use crate::features::backtrace::modules::{MAX_BUILD_ID, MAX_MODULES, Module};
-use crate::features::backtrace::storage::{CHUNK_COUNT, CHUNK_SIZE};
-use crate::features::backtrace::store::Header;
-use crate::features::inspect::layout::Place;
-use crate::features::sites::choice::{self, Choice};
-use crate::features::sites::published::{Sampling, Table, VERSION};
-use crate::features::sites::records::{Key, Record, Sheet, Stamp};
+use crate::layout::Place;
+use crate::sampling::choice::{self, Choice};
+use crate::sampling::{
+    CHUNK_COUNT, CHUNK_SIZE, Header, Key, MAX_BUILD_ID, MAX_FRAMES, MAX_MODULES, Module, Record, Sampling,
+    Sheet, Stamp, Table, VERSION,
+};
 
 /// A longer chain of sheets is taken for a loop.
 const MAX_CHAIN: usize = 4096;

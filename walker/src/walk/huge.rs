@@ -1,7 +1,7 @@
 //! The rows of huge allocations, each a mapping of its own.
 
 use super::{ADDRESS_LIMIT, PAGE, Walker};
-use crate::features::inspect::layout::{MAX_ARENAS, MAX_RECORD_SIZE, is_among};
+use crate::layout::{MAX_ARENAS, MAX_RECORD_SIZE, is_among};
 
 /// Readers take no larger row.
 const SIZE_LIMIT: u64 = 1 << 44;

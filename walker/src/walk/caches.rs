@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use super::{ADDRESS_LIMIT, THREAD_NAME_SIZE, Walker};
-use crate::features::inspect::layout::{MAX_CLASSES, Place};
+use crate::layout::{MAX_CLASSES, Place};
 
 /// Linux has no more thread ids than this.
 const MAX_CACHES: u32 = 1 << 22;

@@ -1,15 +1,15 @@
-//! This build's description. It is the only part of the walker that knows the allocator's types.
+//! This build's description. It lets the walker, which knows none of our types, read the heap from anywhere.
 
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::AtomicPtr;
 
-use super::layout::*;
+use dfwmalloc_walker::layout::*;
+
 use crate::base::address::{
     ARENA_COUNT, ARENA_SHIFT, BLOCK_HEAPS, HEAP_SHIFT, HUGE_HEAP, REGULAR_HEAP, block_bits,
 };
 use crate::base::config::CRYPTO;
 use crate::base::size_class::{CLASS_COUNT, SHAPES, SLOT_SIZES};
-use crate::features::sites::published::SAMPLING;
 use crate::os::region::Region;
 use crate::store::arena::Arena;
 use crate::store::arena::registry::REGISTRY;
@@ -32,16 +32,25 @@ pub static DESCRIPTION: Description<AtomicPtr<()>> = Description {
         arenas: address(&raw const REGISTRY.arenas),
         newest_cache: address(&raw const THREADS.newest),
         huge: address(&raw const HUGE),
-        sites: address(&raw const SAMPLING),
+        #[cfg(feature = "fragtool")]
+        sites: address(&raw const crate::features::sites::published::SAMPLING),
+        #[cfg(not(feature = "fragtool"))]
+        sites: AtomicPtr::new(core::ptr::null_mut()),
     },
     layout: LAYOUT,
 };
 
 const _: () = assert!(LAYOUT.is_plausible(), "the walker's limits are too small for this build");
 
+/// Readers outside the process need the description whole, whatever the optimiser can see of its uses.
+pub fn start() {
+    core::hint::black_box(&DESCRIPTION);
+}
+
+#[cfg(feature = "fragtool")]
 pub fn roots() -> Roots {
     let Roots { arenas, newest_cache, huge, sites } = &DESCRIPTION.roots;
-    let number = |pointer: &AtomicPtr<()>| pointer.load(Relaxed) as u64;
+    let number = |pointer: &AtomicPtr<()>| pointer.load(core::sync::atomic::Ordering::Relaxed) as u64;
     Roots {
         arenas: number(arenas),
         newest_cache: number(newest_cache),
@@ -175,7 +184,8 @@ const fn library() -> [u8; 64] {
         _ if cfg!(feature = "crypto") => named!("crypto"),
         _ if cfg!(feature = "compact") => named!("compact"),
         _ if cfg!(feature = "enterprise") => named!("enterprise"),
-        _ => named!("fragtool"),
+        _ if cfg!(feature = "fragtool") => named!("fragtool"),
+        _ => named!("default"),
     };
     let mut padded = [0; 64];
     padded.split_at_mut(name.len()).0.copy_from_slice(name.as_bytes());

@@ -14,46 +14,11 @@ use core::ops::Range;
 
 use dfwmalloc_protocol::writer::{Block, Sink, Writer};
 
-use super::layout::{Description, Layout, Place, Roots};
-use super::residency::Residency;
+use crate::layout::{Description, Layout, Place, Roots};
+use crate::residency::Residency;
+use crate::source::{ADDRESS_LIMIT, PAGE, Source, THREAD_NAME_SIZE};
 use batch::Batch;
 use sites::Sites;
-
-/// Bytes in a page.
-pub const PAGE: u64 = crate::os::PAGE_SIZE as u64;
-const ADDRESS_LIMIT: u64 = 1 << crate::os::ADDRESS_BITS;
-/// Room for the name of a thread.
-pub const THREAD_NAME_SIZE: usize = 64;
-
-/// A process whose heap can be walked: this one, another one, or one in a core file.
-pub trait Source {
-    /// Fills `bytes` from `address` on, and returns whether it could.
-    fn read(&mut self, address: u64, bytes: &mut [u8]) -> bool;
-
-    /// Calls `mark` with the runs of resident pages among `pages`. Pages are numbered from address 0.
-    fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>));
-
-    /// Writes the notes on the process, such as `pid` and `method`. It may use `buffer` as it likes.
-    fn describe(&mut self, writer: &mut Writer, buffer: &mut [u8]);
-
-    /// The name of a thread, or `None` if the process has no such thread.
-    fn thread_name<'a>(&mut self, thread: u32, buffer: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]>;
-
-    /// Whether the dump should have the rows of this arena.
-    fn shows_arena(&self, _number: u64) -> bool {
-        true
-    }
-
-    /// The process's monotonic clock, if it can be read.
-    fn milliseconds(&mut self) -> Option<u64> {
-        None
-    }
-
-    /// Whether the walk should stop, leaving the dump with no end line.
-    fn has_given_up(&mut self) -> bool {
-        false
-    }
-}
 
 /// The memory that a walk needs, whatever the size of the heap: about 2 MB. All zeros is valid.
 pub struct Scratch {
@@ -83,6 +48,7 @@ pub fn write_dump(
     write(&description.layout, description.roots, source, scratch, sink)
 }
 
+/// Like [`write_dump`], for a library that has its own layout and roots at hand.
 pub fn write(
     layout: &Layout,
     roots: Roots,

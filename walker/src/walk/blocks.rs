@@ -8,7 +8,7 @@ use dfwmalloc_protocol::writer::Block;
 
 use super::Walker;
 use super::batch::Pending;
-use crate::features::inspect::layout::{MAX_RECORD_SIZE, Place, is_among};
+use crate::layout::{MAX_RECORD_SIZE, Place, is_among};
 
 /// What a descriptor says of its block.
 #[derive(Clone, Copy, PartialEq, Eq)]
