@@ -1,13 +1,14 @@
 //! Every resident anonymous byte of a process, counted once.
 
 use dfwmalloc_protocol::dump::Metadata;
+use serde::Serialize;
 
 use crate::Usage;
 
 /// Where resident memory went, in bytes.
 ///
 /// When the dump has the kernel's figure, `total() == rss_anon + excess`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Ledger {
     /// In slots that the program holds.
     pub used: u64,
@@ -21,6 +22,7 @@ pub struct Ledger {
     pub outside_heap: u64,
     /// Not a part: how far the heap's resident bytes exceed the kernel's figure. That happens when the dump
     /// has no residency, or the heap changed while it was taken.
+    #[serde(skip)]
     pub excess: u64,
 }
 

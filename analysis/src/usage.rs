@@ -4,9 +4,10 @@ use std::iter::Sum;
 use std::ops::{AddAssign, Range};
 
 use dfwmalloc_protocol::dump::{Dump, Row};
+use serde::Serialize;
 
 /// What some bytes of the heap hold. All but `size` and `live` count resident bytes only.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Usage {
     /// All bytes, resident or not.
     pub size: u64,

@@ -1,14 +1,19 @@
 //! `diff`: say what grew between dumps, and whether that is a leak.
+//!
+//! Each section is a file with its text and its JSON. `text` and `json` list them.
 
-mod data;
+mod changes;
+mod json;
+mod moments;
 mod text;
+mod verdict;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 use dfwmalloc_analysis::{Analysis, History, Moment};
-use dfwmalloc_protocol::{input, output, series};
+use dfwmalloc_cli::{input, output, series};
 
 use crate::{report, source};
 
@@ -38,6 +43,8 @@ struct Comparison<'a> {
     history: History,
     first: Analysis<'a>,
     last: Analysis<'a>,
+    /// How many lines the user wants in each list.
+    top: usize,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
@@ -57,10 +64,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     moments.push(Moment::of(&last));
 
     let names = paths.iter().map(|path| input::name(path)).collect();
-    let comparison = Comparison { names, history: History::new(moments, &first, &last), first, last };
+    let comparison =
+        Comparison { names, history: History::new(moments, &first, &last), first, last, top: args.top };
     output::write_to(args.output.as_deref(), |out| match args.json {
-        true => report::write_json(out, &data::json(&comparison)),
-        false => text::write(out, &comparison, args.top),
+        true => report::write_json(out, &json::Json::new(&comparison)),
+        false => text::write(out, &comparison),
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,19 +1,29 @@
 //! `report`: say where the memory went, and what would get it back.
+//!
+//! Each section is a file with its text and its JSON. `text` and `json` list them.
 
-mod data;
+mod arenas;
+mod classes;
+mod json;
+mod ledger;
+mod remedies;
 mod sites;
+mod summary;
+mod table;
 mod text;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use dfwmalloc_analysis::Analysis;
-use dfwmalloc_protocol::display::{Bytes, Percent};
-use dfwmalloc_protocol::output;
+use dfwmalloc_analysis::{Analysis, Sites};
+use dfwmalloc_cli::display::{Bytes, Percent};
+use dfwmalloc_cli::output;
 
-pub(crate) use data::{class_json, ledger_json, write_json};
-pub(crate) use text::{threads, title};
+pub(crate) use arenas::threads;
+pub(crate) use classes::ClassKey;
+pub(crate) use json::write_json;
+pub(crate) use summary::title;
 
 use crate::source;
 
@@ -47,24 +57,38 @@ pub struct Args {
     source: source::Options,
 }
 
+/// What every section is given.
+struct Report<'a> {
+    analysis: &'a Analysis<'a>,
+    sites: Option<Sites>,
+    /// How many lines the user wants in each list.
+    top: Option<usize>,
+    /// The process as the user named it. The dump's own id may belong to another PID namespace.
+    pid: Option<u32>,
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
     output::protect(&[&args.dump], args.output.as_deref())?;
     let dump = source::load(&args.dump, &args.source)?;
     let (analysis, output) = (Analysis::new(&dump), args.output.as_deref());
+    let report =
+        Report { analysis: &analysis, sites: analysis.sites(), top: args.top, pid: source::pid(&args.dump) };
     if args.csv || args.folded {
         // These formats have no place for a caveat.
         analysis.caveats().iter().for_each(crate::say);
     }
     if args.folded {
-        let sites =
-            analysis.sites().context("the dump has no call sites: run the program with DFWMALLOC_SITES=1")?;
-        output::write_to(output, |out| sites::write_folded(out, &sites, dump.metadata()))?;
+        let sites = report
+            .sites
+            .as_ref()
+            .context("the dump has no call sites: run the program with DFWMALLOC_SITES=1")?;
+        output::write_to(output, |out| sites::write_folded(out, sites, dump.metadata()))?;
     } else if args.csv {
-        output::write_to(output, |out| data::write_csv(out, &analysis))?;
+        output::write_to(output, |out| classes::write_csv(out, &analysis))?;
     } else if args.json {
-        output::write_to(output, |out| write_json(out, &data::report_json(&analysis)))?;
+        output::write_to(output, |out| write_json(out, &json::Json::new(&report)))?;
     } else {
-        output::write_to(output, |out| text::write(out, &analysis, args.top, source::pid(&args.dump)))?;
+        output::write_to(output, |out| text::write(out, &report))?;
     }
 
     let waste = analysis.ledger.waste();

@@ -1,4 +1,4 @@
-//! The call sites, as a table and as folded stacks.
+//! The call sites, as a table, as JSON and as folded stacks.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -7,6 +7,9 @@ use std::io::{self, Write};
 use dfwmalloc_analysis::{Analysis, Site, Sites, past_standard_library};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::Metadata;
+use serde::Serialize;
+
+use super::Report;
 
 /// How many sites fit the screen.
 const SITES: usize = 3;
@@ -15,12 +18,8 @@ const NAME_WIDTH: usize = 44;
 /// Lines for a site's stack. The innermost frames are often only wrappers.
 const STACK_LINES: usize = 2;
 
-pub fn write_table(
-    out: &mut dyn Write,
-    analysis: &Analysis<'_>,
-    sites: &Sites,
-    top: Option<usize>,
-) -> io::Result<()> {
+pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
+    let &Report { analysis, top, sites: Some(ref sites), .. } = report else { return Ok(()) };
     if sites.ranked.is_empty() {
         return writeln!(out, "\nNo live allocation was sampled, so no site can be named.");
     }
@@ -105,4 +104,62 @@ pub fn write_folded(out: &mut dyn Write, sites: &Sites, metadata: &Metadata) -> 
         writeln!(out, "[unattributed] {}", sites.unattributed)?;
     }
     Ok(())
+}
+
+/// Keys at the top level of the report.
+#[derive(Serialize)]
+pub struct Json<'a> {
+    sites: Vec<SiteJson<'a>>,
+    sampling: Option<SamplingJson>,
+}
+
+#[derive(Serialize)]
+struct SiteJson<'a> {
+    id: u64,
+    frames: Vec<Cow<'a, str>>,
+    pinned_bytes: u64,
+    pinned_margin: u64,
+    pinned_alone_bytes: u64,
+    pinned_alone_margin: u64,
+    live_bytes: u64,
+    live_margin: u64,
+    samples: u64,
+    pages: u64,
+    median_age_ms: u64,
+}
+
+#[derive(Serialize)]
+struct SamplingJson {
+    one_page_in: Option<u64>,
+    samples: u64,
+    unattributed_bytes: u64,
+    rounding_bytes: u64,
+    rounding_margin: u64,
+}
+
+pub fn json<'a>(report: &'a Report<'a>) -> Json<'a> {
+    let metadata = report.analysis.dump.metadata();
+    let ranked = report.sites.iter().flat_map(|sites| &sites.ranked);
+    Json {
+        sites: Vec::from_iter(ranked.map(|site| SiteJson {
+            id: site.id,
+            frames: site.frames(metadata),
+            pinned_bytes: site.pinned.bytes,
+            pinned_margin: site.pinned.margin,
+            pinned_alone_bytes: site.pinned_alone.bytes,
+            pinned_alone_margin: site.pinned_alone.margin,
+            live_bytes: site.live.bytes,
+            live_margin: site.live.margin,
+            samples: site.samples,
+            pages: site.pages,
+            median_age_ms: site.median_age_ms,
+        })),
+        sampling: report.sites.as_ref().map(|sites| SamplingJson {
+            one_page_in: metadata.sampling,
+            samples: sites.samples,
+            unattributed_bytes: sites.unattributed,
+            rounding_bytes: sites.rounding.bytes,
+            rounding_margin: sites.rounding.margin,
+        }),
+    }
 }

@@ -1,0 +1,51 @@
+//! A comparison as JSON. `docs/report.md` describes every key, and each is a promise.
+
+use dfwmalloc_analysis::Ledger;
+use serde::Serialize;
+
+use super::Comparison;
+use super::changes::{self, Growth};
+
+#[derive(Serialize)]
+pub struct Json<'a> {
+    verdict: &'static str,
+    findings: Vec<&'static str>,
+    threshold: u64,
+    caveats: Vec<String>,
+    dumps: Vec<DumpJson<'a>>,
+    heap: Growth,
+    size_classes: Vec<changes::ClassJson>,
+    arenas: Vec<changes::ArenaJson>,
+}
+
+#[derive(Serialize)]
+struct DumpJson<'a> {
+    name: &'a str,
+    pid: Option<u64>,
+    time: Option<&'a str>,
+    ledger: Ledger,
+    live: u64,
+}
+
+impl<'a> Json<'a> {
+    pub fn new(comparison: &'a Comparison<'a>) -> Self {
+        let difference = &comparison.history.difference;
+        let dumps = comparison.names.iter().zip(&comparison.history.moments);
+        Self {
+            verdict: difference.verdict().name(),
+            findings: difference.findings.iter().map(|finding| finding.name()).collect(),
+            threshold: difference.threshold,
+            caveats: comparison.caveats(),
+            dumps: Vec::from_iter(dumps.map(|(name, moment)| DumpJson {
+                name,
+                pid: moment.pid,
+                time: moment.time.as_deref(),
+                ledger: moment.ledger,
+                live: moment.live,
+            })),
+            heap: Growth::from(&difference.heap),
+            size_classes: changes::classes_json(comparison),
+            arenas: changes::arenas_json(comparison),
+        }
+    }
+}
