@@ -12,6 +12,7 @@ pub mod dump;
 pub mod reader;
 
 pub mod handshake;
+pub mod plan;
 pub mod trace;
 pub mod writer;
 

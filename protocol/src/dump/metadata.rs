@@ -47,6 +47,8 @@ pub struct Metadata {
     pub frames: BTreeMap<u64, Vec<String>>,
     /// The live sampled allocations.
     pub samples: Vec<Sample>,
+    /// The free slots of sampled pages, by the site that held them last.
+    pub holes: Vec<Hole>,
 }
 
 impl Default for Metadata {
@@ -71,6 +73,7 @@ impl Default for Metadata {
             sites: BTreeMap::new(),
             frames: BTreeMap::new(),
             samples: Vec::new(),
+            holes: Vec::new(),
         }
     }
 }
@@ -109,5 +112,18 @@ pub struct Sample {
     /// The bytes that the program asked for.
     pub requested: u64,
     /// Milliseconds since it was allocated.
+    pub age_ms: u64,
+}
+
+/// The free slots that start on one sampled page, and that one site held last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hole {
+    /// The address of the first.
+    pub address: u64,
+    /// A key of [`Metadata::sites`].
+    pub site: u64,
+    /// How many there are.
+    pub count: u64,
+    /// Milliseconds since the first was allocated.
     pub age_ms: u64,
 }

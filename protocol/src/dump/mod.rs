@@ -5,7 +5,7 @@ mod metadata;
 mod row;
 
 pub use mask::Mask;
-pub use metadata::{Metadata, Module, Sample, Thread};
+pub use metadata::{Hole, Metadata, Module, Sample, Thread};
 pub(crate) use row::ADDRESS_LIMIT;
 pub use row::{Column, Contradiction, Packing, Row};
 

@@ -10,7 +10,7 @@ use super::cells::{Cells, DELIMITERS, is_padding};
 use super::error::Error;
 use super::layout::small_decimal;
 use super::numbers::{address, decimal};
-use crate::dump::{ADDRESS_LIMIT, Metadata, Module, Sample, Thread};
+use crate::dump::{ADDRESS_LIMIT, Hole, Metadata, Module, Sample, Thread};
 
 /// The newest format that this reader knows.
 const VERSION: u64 = 1;
@@ -130,6 +130,12 @@ impl Comments {
                 metadata.sites.insert(id, words.0.split_whitespace().map(address).collect::<Result<_, _>>()?);
             }
             "frame" => metadata.frames.entry(address(words.word())?).or_default().push(words.rest()),
+            "hole" => metadata.holes.push(Hole {
+                address: address(words.word())?,
+                site: decimal(words.word())?,
+                count: number(words.word())?,
+                age_ms: number(words.word())?,
+            }),
             "sample" => metadata.samples.push(Sample {
                 address: address(words.word())?,
                 site: decimal(words.word())?,

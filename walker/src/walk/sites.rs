@@ -1,4 +1,4 @@
-//! The lines on call sites: `sample` and `site` after the row that they belong to, `module` at the end.
+//! The lines on call sites: `sample`, `hole` and `site` after the row that they belong to, `module` at the end.
 
 use core::mem::offset_of;
 
@@ -101,7 +101,7 @@ impl Walker<'_> {
 }
 
 impl Sites {
-    /// Writes a line for each used slot of a row that starts on a sampled page.
+    /// Writes the lines for the slots of a row that start on a sampled page.
     pub fn write_samples(&mut self, source: &mut dyn Source, writer: &mut Writer, row: &Block, used: &[u64]) {
         if !self.is_on || used.iter().all(|&word| word == 0) {
             return;
@@ -114,20 +114,44 @@ impl Sites {
                 |address: u64| address.saturating_sub(first).div_ceil(row.slot_size).min(row.total);
             let is_used =
                 |slot: &u64| used.get(*slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 != 0);
-            let mut slots = (slot_from(page)..slot_from(page + PAGE)).filter(is_used).peekable();
-            let key = Key::new(page, row.slot_size);
-            if slots.peek().is_some() && self.read_records(source, key).is_none() {
+            let (slots, key) = (slot_from(page)..slot_from(page + PAGE), Key::new(page, row.slot_size));
+            if !slots.is_empty() && self.read_records(source, key).is_none() {
                 self.records.fill([0; size_of::<Record>()]);
             }
-            for address in slots.map(|slot| first + slot * row.slot_size) {
-                self.write_sample(
-                    source,
-                    writer,
-                    self.records[key.index_of(address)],
-                    address,
-                    row.slot_size,
-                );
+            for address in slots.clone().filter(is_used).map(|slot| first + slot * row.slot_size) {
+                let record = self.records[key.index_of(address)];
+                self.write_sample(source, writer, record, address, row.slot_size);
             }
+            // Above the high-water mark, a record is left over from an earlier control block.
+            let freed = slots.filter(|slot| *slot < row.high_water && !is_used(slot));
+            self.write_holes(source, writer, key, freed.map(|slot| first + slot * row.slot_size));
+        }
+    }
+
+    /// Writes a line for each site that was the last to hold some of the freed slots of a page.
+    fn write_holes(
+        &mut self,
+        source: &mut dyn Source,
+        writer: &mut Writer,
+        key: Key,
+        mut freed: impl Iterator<Item = u64> + Clone,
+    ) {
+        let stack_in = |record: &[u8]| field(offset_of!(Record, stack), 4).of(record) as u32;
+        while let Some(address) = freed.next() {
+            let record = self.records[key.index_of(address)];
+            let (stack, mut count) = (stack_in(&record), 1);
+            if self.write_site(source, writer, stack).is_none() {
+                continue;
+            }
+            for later in freed.clone().map(|address| key.index_of(address)) {
+                if stack_in(&self.records[later]) == stack {
+                    self.records[later] = [0; size_of::<Record>()];
+                    count += 1;
+                }
+            }
+            let stamp = Stamp(field(offset_of!(Record, stamp), 8).of(&record));
+            let age = self.now.saturating_sub(stamp.milliseconds());
+            writer.note("hole").address(address).number(stack.into()).number(count).number(age);
         }
     }
 
