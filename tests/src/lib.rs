@@ -1,10 +1,12 @@
 //! What the end-to-end tests share: the built files, a C compiler, and programs that talk by lines.
 
 mod build;
+mod other_glibc;
 mod skip;
 mod target;
 
 pub use build::{compile, dist, library, preloaded, program, root};
+pub use other_glibc::OtherGlibc;
 pub use skip::{is_root_or_skip, skip};
 pub use target::Target;
 
