@@ -70,10 +70,6 @@ int main(int argc, char **argv) {
         fprintf(stderr, "stopped after %s s; --timeout allows more\n", argv[2]);
         return TIMED_OUT;
     }
-    if (WIFSIGNALED(status)) {
-        fprintf(stderr, "ended by signal: %s\n", strsignal(WTERMSIG(status)));
-        return 128 + WTERMSIG(status);
-    }
 
     FILE *report = fopen(argv[1], "w");
     if (!report) fail(argv[1]);
@@ -81,5 +77,9 @@ int main(int argc, char **argv) {
             seconds(usage.ru_utime) + seconds(usage.ru_stime), seconds(usage.ru_stime),
             usage.ru_maxrss / 1024.0, usage.ru_minflt + usage.ru_majflt);
     if (fclose(report)) fail(argv[1]);
+    if (WIFSIGNALED(status)) {
+        fprintf(stderr, "ended by signal: %s\n", strsignal(WTERMSIG(status)));
+        return 128 + WTERMSIG(status);
+    }
     return WEXITSTATUS(status);
 }

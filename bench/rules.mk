@@ -10,9 +10,9 @@ SNMALLOC := $(PEER_SOURCES)/snmalloc-sys/upstream/src
 bench: all bench-tools
 	$(BENCH_DIR)/dfwmalloc-bench $(BENCH)
 
-# Copies the latest results into the performance page.
+# Copies the latest results into the performance page: those of all sections, or of the ones in BENCH.
 bench-publish:
-	$(BENCH_DIR)/dfwmalloc-bench --publish docs/performance.md
+	$(BENCH_DIR)/dfwmalloc-bench --publish docs/performance.md $(BENCH)
 
 bench-tools: bench-packages $(addprefix $(BENCH_DIR)/,measure workloads libmimalloc3.so libsnmalloc.so)
 	$(CARGO) build --release -p dfwmalloc-bench

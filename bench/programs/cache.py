@@ -1,6 +1,5 @@
 """Fills a cache, evicts all but a scattered 5%, serves light traffic and reports. Usage: cache.py ENTRIES"""
 
-import os
 import random
 import sys
 import time
@@ -21,11 +20,6 @@ def serve_quietly(chance: random.Random) -> None:
         time.sleep(0.01)
 
 
-def resident_bytes() -> int:
-    with open("/proc/self/statm", encoding="ascii") as statm:
-        return int(statm.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
 def main(entries: int) -> None:
     chance = random.Random(1)
     cache = {number: make_entry(number, chance) for number in range(entries)}
@@ -37,7 +31,9 @@ def main(entries: int) -> None:
         sys.getsizeof(part) for key, entry in cache.items() for part in (key, entry, *entry)
     )
     print("entries", len(cache))
-    print(f"measured live_mib={live / MIB:.3f} rss_mib={resident_bytes() / MIB:.3f}")
+    print(f"measured live_mib={live / MIB:.3f}")
+    print("finished", flush=True)
+    sys.stdin.read(1)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ mod catalog;
 mod chart;
 mod comparison;
 mod contender;
+mod footprint;
 mod generated_dump;
 mod machine;
 mod markdown;
@@ -21,6 +22,8 @@ mod random;
 mod redis;
 mod results;
 mod sections;
+mod servers;
+mod weighing;
 mod workload;
 
 pub use options::{Clock, Options};

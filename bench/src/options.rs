@@ -44,6 +44,10 @@ pub struct Options {
     #[arg(long, default_value_t = 60, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     pub timeout: u32,
 
+    /// Run this shell command with the id of each process that is about to be weighed
+    #[arg(long, value_name = "COMMAND")]
+    pub inspect: Option<String>,
+
     /// Where each section's tables, CSV and chart go [default: target/bench/results]
     #[arg(short, long, value_name = "FOLDER")]
     pub output: Option<PathBuf>,

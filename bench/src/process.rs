@@ -1,12 +1,18 @@
 //! Runs one program under `measure` (bench/measure.c) and collects what it reports.
 
-use crate::paths;
-use anyhow::{Context, Result, bail};
+use crate::{footprint, paths};
+use anyhow::{Context, Error, Result, bail};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::time::Duration;
 use tempfile::TempDir;
+
+/// A dying server's sockets close a moment before its exit shows.
+const TIME_TO_DIE: Duration = Duration::from_millis(100);
 
 /// Measured values by metric, such as `wall_s` or `peak_mib`.
 pub type Figures = BTreeMap<String, f64>;
@@ -19,6 +25,10 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn add<'a>(&mut self, figures: impl IntoIterator<Item = (&'a str, f64)>) {
+        self.figures.extend(figures.into_iter().map(|(metric, value)| (metric.into(), value)));
+    }
+
     /// Takes in one line of the protocol that bench/workloads/common.h describes.
     pub fn take_line(&mut self, line: &str) -> Result<()> {
         let Some(pairs) = line.strip_prefix("measured ") else {
@@ -39,6 +49,7 @@ pub struct Process {
     measure: Child,
     stdout: BufReader<ChildStdout>,
     scratch: TempDir,
+    outcome: Outcome,
 }
 
 impl Process {
@@ -59,7 +70,7 @@ impl Process {
             .spawn()
             .context("cannot start target/bench/measure; run `make bench-tools`")?;
         let stdout = BufReader::new(measure.stdout.take().context("no pipe from the program")?);
-        Ok(Self { measure, stdout, scratch })
+        Ok(Self { measure, stdout, scratch, outcome: Outcome::default() })
     }
 
     pub fn stdin(&mut self) -> Result<&mut ChildStdin> {
@@ -74,17 +85,63 @@ impl Process {
         !matches!(self.measure.try_wait(), Ok(None))
     }
 
-    /// Reads the rest of the output, calling `on_quiet` when the heavy part is over, and waits for the exit.
-    pub fn finish(mut self, on_quiet: impl Fn()) -> Result<Outcome> {
-        drop(self.measure.stdin.take());
-        let mut outcome = Outcome::default();
+    /// The program, which leads a process group. It must have shown that it runs.
+    pub fn program(&self) -> Result<Pid> {
+        let measure = Pid::from_raw(self.measure.id().try_into()?);
+        footprint::children(measure).pop().context("the program has ended")
+    }
+
+    /// Reads the output up to the line `last`, calling `on_quiet` when the heavy part is over.
+    /// Returns whether that line came.
+    fn read_up_to(&mut self, last: Option<&str>, on_quiet: impl Fn()) -> Result<bool> {
         while let Some(line) = self.read_line()? {
-            if line == "quiet" {
-                on_quiet();
-            } else {
-                outcome.take_line(&line)?;
+            match &*line {
+                line if Some(line) == last => return Ok(true),
+                "quiet" => on_quiet(),
+                line => self.outcome.take_line(line)?,
             }
         }
+        Ok(false)
+    }
+
+    /// Waits until the program prints this line, after which it waits for a byte on stdin.
+    pub fn reach(&mut self, line: &str, on_quiet: impl Fn()) -> Result<()> {
+        if !self.read_up_to(Some(line), on_quiet)? {
+            self.ensure_success()?;
+            bail!("it ended before it printed {line:?}");
+        }
+        Ok(())
+    }
+
+    /// Reads the rest of the output and waits for the exit.
+    pub fn finish(mut self, on_quiet: impl Fn()) -> Result<Outcome> {
+        drop(self.measure.stdin.take());
+        self.read_up_to(None, on_quiet)?;
+        self.ensure_success()?;
+        self.take_outcome()
+    }
+
+    /// Ends the program, which may be stopped, by this signal.
+    pub fn end(mut self, signal: Signal) -> Result<Outcome> {
+        let program = self.program()?;
+        killpg(program, signal)?;
+        // An error means that it has ended already.
+        let _ = killpg(program, Signal::SIGCONT);
+        self.measure.wait()?;
+        self.take_outcome()
+    }
+
+    /// Ends a server whose client failed. One that has died has the better explanation.
+    pub fn explain(mut self, error: Error, ending: Signal) -> Error {
+        std::thread::sleep(TIME_TO_DIE);
+        if self.has_ended() {
+            return self.ensure_success().err().unwrap_or(error);
+        }
+        let _ = self.end(ending);
+        error
+    }
+
+    fn ensure_success(&mut self) -> Result<()> {
         let status = self.measure.wait()?;
         if !status.success() {
             let messages = fs::read(self.scratch.path().join("stderr"))?;
@@ -92,8 +149,12 @@ impl Process {
             let last: Vec<_> = messages.lines().rev().take(2).collect();
             bail!("{} ({status})", last.into_iter().rev().collect::<Vec<_>>().join("; "));
         }
-        outcome.take_line(&fs::read_to_string(self.scratch.path().join("report"))?)?;
-        Ok(outcome)
+        Ok(())
+    }
+
+    fn take_outcome(&mut self) -> Result<Outcome> {
+        self.outcome.take_line(&fs::read_to_string(self.scratch.path().join("report"))?)?;
+        Ok(std::mem::take(&mut self.outcome))
     }
 }
 

@@ -1,8 +1,11 @@
 //! Drives a Redis server over a private Unix socket. The client is not under test.
 
+use crate::options::Options;
 use crate::process::{Outcome, Process};
 use crate::random::Random;
-use anyhow::{Context, Result, bail, ensure};
+use crate::weighing::Turn;
+use anyhow::{Result, bail, ensure};
+use nix::sys::signal::Signal;
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -19,36 +22,41 @@ const MIB: f64 = (1 << 20) as f64;
 pub enum Traffic {
     /// Reads, writes and deletions of strings, hashes, lists and sorted sets.
     Mixed,
-    /// Fills the server, deletes a random 95% of the keys and reports RSS after two quiet seconds.
+    /// Fills the server, deletes a random 95% of the keys and is weighed after two quiet seconds.
     Deletion,
 }
 
 pub fn run(
     mut words: Vec<String>,
-    timeout: u32,
     traffic: Traffic,
     amount: u64,
+    options: &Options,
     on_quiet: impl Fn(),
 ) -> Result<Outcome> {
+    let turn = Turn::take();
     let scratch = tempfile::tempdir()?;
     let socket = scratch.path().join("socket");
     words.extend(["--unixsocket".into(), socket.display().to_string()]);
-    let mut server = Process::start(&words, timeout)?;
+    let mut server = Process::start(&words, options.timeout)?;
     let driven = Client::connect(&socket, &mut server).and_then(|mut client| {
         let mut lines = match traffic {
             Traffic::Mixed => mixed(&mut client, amount).map(|()| Vec::new())?,
             Traffic::Deletion => vec![deletion(&mut client, amount, on_quiet)?],
         };
         lines.push(format!("replies {:x}", client.replies.finish()));
-        client.stream.write_all(b"SHUTDOWN NOSAVE\r\n")?;
-        Ok(lines)
+        Ok((client, lines))
     });
-    let lines = match driven {
-        // A server that died has the better explanation.
-        Err(error) if server.has_ended() => return server.finish(|| ()).and(Err(error)),
-        driven => driven?,
+    let (mut client, lines) = match driven {
+        Ok(driven) => driven,
+        Err(error) => return Err(server.explain(error, Signal::SIGKILL)),
     };
-    let mut outcome = server.finish(|| ())?;
+    let mut outcome = match traffic {
+        Traffic::Mixed => {
+            client.stream.write_all(b"SHUTDOWN NOSAVE\r\n")?;
+            server.finish(|| ())?
+        }
+        Traffic::Deletion => turn.weigh(server, Signal::SIGKILL, client, options)?,
+    };
     lines.iter().try_for_each(|line| outcome.take_line(line))?;
     Ok(outcome)
 }
@@ -100,7 +108,7 @@ fn deletion(client: &mut Client, keys: u64, on_quiet: impl Fn()) -> Result<Strin
         client.flush()?;
         sleep(Duration::from_millis(10));
     }
-    Ok(format!("measured live_mib={} rss_mib={}", live_bytes as f64 / MIB, client.server_rss_kib()? / 1024.0))
+    Ok(format!("measured live_mib={}", live_bytes as f64 / MIB))
 }
 
 struct Client {
@@ -154,16 +162,5 @@ impl Client {
         ensure!(!replies.starts_with(b"-"), "Redis refused a command");
         self.replies.write(&replies);
         Ok(())
-    }
-
-    fn server_rss_kib(&mut self) -> Result<f64> {
-        fn field<'a>(text: &'a str, name: &str) -> Result<&'a str> {
-            let value = text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
-            value.with_context(|| format!("Redis has no {name}"))
-        }
-        self.encode(&["INFO", "server"])?;
-        let info = String::from_utf8(self.exchange()?)?;
-        let status = std::fs::read_to_string(format!("/proc/{}/status", field(&info, "process_id:")?))?;
-        Ok(field(&status, "VmRSS:")?.parse()?)
     }
 }

@@ -91,6 +91,10 @@ impl Results {
         self.summary(workload, contender, metric).map(|summary| summary.median)
     }
 
+    pub fn all_values(&self, metric: &str) -> impl Iterator<Item = f64> {
+        self.samples.iter().filter_map(move |sample| sample.figures.get(metric).copied())
+    }
+
     /// Every figure of every run, one a row.
     pub fn csv(&self, section: &str) -> Result<Vec<u8>> {
         let mut writer = csv::Writer::from_writer(Vec::new());

@@ -3,8 +3,10 @@
 use crate::contender::Contender;
 use crate::options::Options;
 use crate::process::{Outcome, Process};
-use crate::{paths, redis};
+use crate::weighing::Turn;
+use crate::{paths, redis, servers};
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Driver {
@@ -12,7 +14,10 @@ pub enum Driver {
     Alone,
     /// The program runs under callgrind, which counts its instructions.
     Callgrind,
+    /// The program runs by itself until it prints `finished`, and is then weighed.
+    Weighed,
     Redis(redis::Traffic),
+    Server(servers::Traffic),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +40,10 @@ impl Workload {
         Self { name, command, amount, driver: Driver::Redis(traffic) }
     }
 
+    pub const fn driven_by(self, driver: Driver) -> Self {
+        Self { driver, ..self }
+    }
+
     pub fn scaled_amount(&self, scale: f64) -> u64 {
         ((self.amount as f64 * scale).round() as u64).max(1)
     }
@@ -47,8 +56,10 @@ impl Workload {
     pub fn words(&self, scale: f64) -> (Vec<String>, Vec<String>) {
         let mut variables = shlex::split(&self.command_line(scale)).unwrap_or_default();
         let mut command = variables.split_off(variables.iter().take_while(|word| word.contains('=')).count());
-        if let Some(program) = command.first_mut().filter(|program| *program == "workloads") {
-            *program = paths::bench_build("workloads").display().to_string();
+        match command.first_mut() {
+            Some(name) if name == "workloads" => *name = paths::bench_build(name).display().to_string(),
+            Some(name) if name == "postgres" => *name = servers::postgres_program(name),
+            _ => {}
         }
         (variables, command)
     }
@@ -61,15 +72,21 @@ impl Workload {
 
     pub fn run(&self, contender: &Contender, options: &Options, on_quiet: impl Fn()) -> Result<Outcome> {
         let (variables, command) = self.words(options.scale);
-        let variables = [contender.environment(), variables].concat();
+        let environment = [contender.environment(), variables.clone()].concat();
+        let words = [&environment[..], &command].concat();
+        let amount = self.scaled_amount(options.scale);
         match self.driver {
-            Driver::Alone => {
-                Process::start(&[variables, command].concat(), options.timeout)?.finish(on_quiet)
+            Driver::Alone => Process::start(&words, options.timeout)?.finish(on_quiet),
+            Driver::Callgrind => count_instructions(environment, command, options.timeout),
+            Driver::Weighed => {
+                let turn = Turn::take();
+                let mut process = Process::start(&words, options.timeout)?;
+                process.reach("finished", on_quiet)?;
+                turn.weigh(process, Signal::SIGKILL, (), options)
             }
-            Driver::Callgrind => count_instructions(variables, command, options.timeout),
-            Driver::Redis(traffic) => {
-                let amount = self.scaled_amount(options.scale);
-                redis::run([variables, command].concat(), options.timeout, traffic, amount, on_quiet)
+            Driver::Redis(traffic) => redis::run(words, traffic, amount, options, on_quiet),
+            Driver::Server(traffic) => {
+                traffic.run(contender, [variables, command].concat(), amount, options, on_quiet)
             }
         }
     }

@@ -25,6 +25,12 @@ void unmap_table(void *table, size_t count, size_t item_size) { munmap(table, co
 
 void print_checksum(uint64_t checksum) { printf("checksum %" PRIu64 "\n", checksum); }
 
+void wait_for_harness(const char *line) {
+    char byte;
+    puts(line);
+    if (read(STDIN_FILENO, &byte, 1) < 0) fail("cannot read stdin");
+}
+
 void serve_quietly(void *(*allocate)(size_t), void (*release)(void *)) {
     enum { REQUESTS = 200, PAUSE_US = 10000, BLOCKS = 48 };
     struct random random = seeded(99);

@@ -3,6 +3,7 @@
  * A workload talks to the harness on stdout:
  *   measured NAME=VALUE ...   figures
  *   quiet                     the heavy part is over, so the next run may start
+ *   filled, finished          the harness may now look at its memory, and answers with a byte on stdin
  * Every other line is a result, which must be the same on all allocators. */
 #pragma once
 #define _GNU_SOURCE
@@ -35,6 +36,9 @@ void *map_table(size_t count, size_t item_size);
 void unmap_table(void *table, size_t count, size_t item_size);
 
 void print_checksum(uint64_t checksum);
+
+/* Prints the line, and waits for a byte on stdin or for its end. */
+void wait_for_harness(const char *line);
 
 /* Two seconds in which the program does little: it serves one small request every 10 ms. */
 void serve_quietly(void *(*allocate)(size_t), void (*release)(void *));

@@ -1,7 +1,6 @@
-/* Memory scenarios: each ends by reporting the bytes that it still holds and its RSS. None asks for a trim. */
+/* Memory scenarios: each ends by reporting the bytes that it still holds, and is weighed. None asks for a trim. */
 #include "common.h"
 
-#include <fcntl.h>
 #include <semaphore.h>
 #include <unistd.h>
 
@@ -47,12 +46,8 @@ static void thin(struct pile *pile, size_t kept_per_mille) {
 }
 
 static void report(void) {
-    char text[128] = {0};
-    size_t resident_pages;
-    int file = open("/proc/self/statm", O_RDONLY);
-    if (read(file, text, sizeof text - 1) < 0 || sscanf(text, "%*u %zu", &resident_pages) != 1)
-        fail("cannot read /proc/self/statm");
-    printf("measured live_mib=%.3f rss_mib=%.3f\n", (double)live_bytes / MIB, (double)resident_pages * PAGE / MIB);
+    printf("measured live_mib=%.3f\n", (double)live_bytes / MIB);
+    wait_for_harness("finished");
 }
 
 static void settle_and_report(void) {

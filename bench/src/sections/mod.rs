@@ -7,6 +7,7 @@ mod instructions;
 mod latency;
 mod memory;
 mod scaling;
+mod servers;
 mod size;
 mod speed;
 mod variants;
@@ -29,10 +30,11 @@ pub struct Section {
     pub chart: Option<fn(&Plan, &Results) -> String>,
 }
 
-pub const SECTIONS: [&Section; 11] = [
+pub const SECTIONS: [&Section; 12] = [
     &speed::SECTION,
     &cold::SECTION,
     &memory::SECTION,
+    &servers::SECTION,
     &latency::SECTION,
     &scaling::SECTION,
     &instructions::SECTION,
