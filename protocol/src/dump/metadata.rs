@@ -49,6 +49,10 @@ pub struct Metadata {
     pub samples: Vec<Sample>,
     /// The free slots of sampled pages, by the site that held them last.
     pub holes: Vec<Hole>,
+    /// The Python that the process runs.
+    pub python: Option<super::Python>,
+    /// The types of the used blocks.
+    pub naming: Option<super::Naming>,
 }
 
 impl Default for Metadata {
@@ -74,6 +78,8 @@ impl Default for Metadata {
             frames: BTreeMap::new(),
             samples: Vec::new(),
             holes: Vec::new(),
+            python: None,
+            naming: None,
         }
     }
 }

@@ -2,12 +2,16 @@
 
 mod mask;
 mod metadata;
+mod python;
 mod row;
+mod types;
 
 pub use mask::Mask;
 pub use metadata::{Hole, Metadata, Module, Sample, Thread};
+pub use python::{PYTHON_ARENA, PYTHON_HEAP, Python};
 pub(crate) use row::ADDRESS_LIMIT;
 pub use row::{Column, Contradiction, Packing, Row};
+pub use types::{Holding, Naming, PAGES_IN_WINDOW, Type};
 
 /// A heap at one moment. Its rows are in address order, do not overlap, and each passes [`Row::check`].
 #[derive(Clone, Debug, PartialEq, Eq)]

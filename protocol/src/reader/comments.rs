@@ -16,7 +16,7 @@ use crate::dump::{ADDRESS_LIMIT, Hole, Metadata, Module, Sample, Thread};
 const VERSION: u64 = 1;
 /// The smallest page size that a dump may state.
 pub(super) const SMALLEST_PAGE: u64 = 1024;
-/// The most text in the lines that name threads, modules, sites and frames. It grows severalfold in memory.
+/// The most text in the lines that name threads, modules, sites, frames and types. It grows severalfold in memory.
 const MOST_NAMES: usize = 64 << 20;
 
 /// Gathers what the `#` lines say.
@@ -43,11 +43,11 @@ impl Comments {
         }
         let Some((key, value)) = text.split_once(':') else { return Ok(()) };
         let key = key.trim().to_ascii_lowercase();
-        if matches!(&*key, "thread" | "module" | "site" | "frame") {
+        if matches!(&*key, "thread" | "module" | "site" | "frame" | "type" | "type_pages" | "unnamed") {
             self.name_bytes += line.len();
             if self.name_bytes > MOST_NAMES {
                 return Err(Error::new(
-                    "the names of threads, modules, sites and frames are beyond the limit of 64 MiB",
+                    "the names of threads, modules, sites, frames and types are beyond the limit of 64 MiB",
                 ));
             }
         }
@@ -142,7 +142,7 @@ impl Comments {
                 requested: number(words.word())?,
                 age_ms: number(words.word())?,
             }),
-            _ => {}
+            _ => super::objects::set(metadata, key, words)?,
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ fn delimiter_after_quotes(text: &str) -> Option<char> {
 }
 
 /// A number small enough to be added to others.
-fn number(value: &str) -> Result<u64, String> {
+pub(super) fn number(value: &str) -> Result<u64, String> {
     match decimal(value.trim_matches(is_padding))? {
         number @ ..=ADDRESS_LIMIT => Ok(number),
         number => Err(format!("{number} is beyond the limit of 2^56")),
@@ -176,16 +176,16 @@ fn page_size(value: &str) -> Result<u64, String> {
 }
 
 /// A value whose first parts are words, and whose last may contain spaces.
-struct Words<'a>(&'a str);
+pub(super) struct Words<'a>(&'a str);
 
 impl<'a> Words<'a> {
-    fn word(&mut self) -> &'a str {
+    pub(super) fn word(&mut self) -> &'a str {
         let (word, rest) = self.0.split_once(' ').unwrap_or((self.0, ""));
         self.0 = rest.trim_start();
         word
     }
 
-    fn rest(&self) -> String {
+    pub(super) fn rest(&self) -> String {
         printable(self.0).into()
     }
 }

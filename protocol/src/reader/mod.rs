@@ -6,6 +6,7 @@ mod comments;
 mod error;
 mod layout;
 mod numbers;
+mod objects;
 
 use std::io::Read;
 use std::path::Path;
@@ -161,7 +162,7 @@ impl Reader {
         }
         let row =
             layout.row(&self.cells, &mut self.words).map_err(|fault| Error::from(fault).on_line(number))?;
-        self.rows.push(row);
+        self.rows.push(row.with_end_of_pool());
         self.row_lines.push(number);
         // A bad file must not fill memory before it is refused. Checking at each doubling keeps the time
         // linear, and the smallest page size passes whatever the dump's own will.

@@ -1,0 +1,53 @@
+//! The `#` lines on Python and on the types of used blocks.
+
+use dfwmalloc_cli::display::printable;
+
+use super::comments::{Words, number};
+use super::numbers::{address, mask};
+use crate::dump::{ADDRESS_LIMIT, Holding, Metadata, PAGES_IN_WINDOW};
+
+/// Takes in a line, if it has one of those keys.
+pub(super) fn set(metadata: &mut Metadata, key: &str, mut words: Words<'_>) -> Result<(), String> {
+    let (python, naming) = (&mut metadata.python, &mut metadata.naming);
+    match key {
+        "python" => python.get_or_insert_default().name = words.rest(),
+        "python_unread" => python.get_or_insert_default().unread = Some(words.rest()),
+        "python_hooks" => python.get_or_insert_default().has_debug_hooks = true,
+        "python_skipped" => python.get_or_insert_default().skipped = number(words.word())?,
+        "naming" => {
+            let naming = naming.get_or_insert_default();
+            (naming.pages_read, naming.pages) = (number(words.word())?, number(words.word())?);
+        }
+        "unnamed" => {
+            naming.get_or_insert_default().unnamed.insert(number(words.word())?, holding(&mut words)?);
+        }
+        "type" => {
+            let found = naming.get_or_insert_default().types.entry(number(words.word())?).or_default();
+            found.holding = holding(&mut words)?;
+            found.language = printable(words.word()).into();
+            found.module = Some(words.word()).filter(|&word| word != "-").map(|word| printable(word).into());
+            found.name = words.rest();
+        }
+        "type_pages" => {
+            let id = number(words.word())?;
+            let (start, pages) = (address(words.word())?, mask(words.word(), &mut Vec::new())?);
+            if pages.bit_length() > PAGES_IN_WINDOW || start > ADDRESS_LIMIT {
+                return Err(format!("a line covers at most {PAGES_IN_WINDOW} pages, below address 2^56"));
+            }
+            naming.get_or_insert_default().types.entry(id).or_default().pages.push((start, pages));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn holding(words: &mut Words<'_>) -> Result<Holding, String> {
+    let mut next = || number(words.word());
+    Ok(Holding {
+        count: next()?,
+        live: next()?,
+        live_margin: next()?,
+        pinned: next()?,
+        pinned_margin: next()?,
+    })
+}
