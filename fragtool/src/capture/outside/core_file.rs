@@ -22,8 +22,14 @@ const CUT_SHORT: &str =
 
 // Offsets in `struct elf_prstatus` and `struct elf_prpsinfo`.
 const THREAD_ID: usize = 32;
+const THREAD_POINTER: usize = 280;
 const PROCESS_ID: usize = 24;
 const COMMAND: Range<usize> = 56..136;
+
+/// Where glibc keeps a thread's id, from the thread pointer: `tid` in `struct pthread`.
+const OWN_THREAD_ID: u64 = 0x2d0;
+/// The kernel's `PID_MAX_LIMIT`.
+const HIGHEST_THREAD_ID: u32 = 1 << 22;
 
 /// Memory that the file holds.
 struct Segment {
@@ -32,11 +38,17 @@ struct Segment {
     is_writable: bool,
 }
 
+#[derive(Clone, Copy)]
+struct Thread {
+    id: u32,
+    pointer: u64,
+}
+
 #[derive(Default)]
 struct Notes {
     pid: Option<u32>,
     command: Vec<u8>,
-    threads: HashSet<u32>,
+    threads: Vec<Thread>,
     /// The starts of the mappings that came from files.
     file_starts: HashSet<u64>,
 }
@@ -97,7 +109,32 @@ impl Core {
             }
         }
         segments.sort_by_key(|segment| segment.addresses.start);
-        Ok(Self { file, modified: metadata.mtime(), segments, notes, deadline })
+        let mut core = Self { file, modified: metadata.mtime(), segments, notes, deadline };
+        core.adopt_own_ids();
+        Ok(core)
+    }
+
+    /// `gcore` records the ids of its own PID namespace, and the heap those of the process's.
+    fn adopt_own_ids(&mut self) {
+        let recorded_pid = self.notes.pid;
+        for index in 0..self.notes.threads.len() {
+            let Thread { id, pointer } = self.notes.threads[index];
+            let Some(own_id) = self.own_id(pointer) else { continue };
+            self.notes.threads[index].id = own_id;
+            if recorded_pid == Some(id) {
+                self.notes.pid = Some(own_id);
+            }
+        }
+    }
+
+    /// The id that a thread knows itself by. None for one that the C library did not start.
+    fn own_id(&mut self, thread_pointer: u64) -> Option<u32> {
+        let (mut first_word, mut id) = ([0; 8], [0; 4]);
+        // The ABI has a thread's control block begin with its own address.
+        let is_sound = self.read(thread_pointer, &mut first_word)
+            && u64::from_le_bytes(first_word) == thread_pointer
+            && self.read(thread_pointer.checked_add(OWN_THREAD_ID)?, &mut id);
+        Some(u32::from_le_bytes(id)).filter(|id| is_sound && (1..=HIGHEST_THREAD_ID).contains(id))
     }
 
     /// The parts of `addresses` that the file holds, each with its offset there.
@@ -137,7 +174,11 @@ impl Notes {
         let body = note.desc();
         let id_at = |offset: usize| Some(u32::from_le_bytes(*body.get(offset..)?.first_chunk()?));
         match (note.name(), note.n_type(Little)) {
-            (b"CORE", NT_PRSTATUS) => self.threads.extend(id_at(THREAD_ID)),
+            (b"CORE", NT_PRSTATUS) => {
+                let pointer = body.get(THREAD_POINTER..).and_then(<[u8]>::first_chunk);
+                let pointer = pointer.map_or(0, |bytes| u64::from_le_bytes(*bytes));
+                self.threads.extend(id_at(THREAD_ID).map(|id| Thread { id, pointer }));
+            }
             (b"CORE", NT_PRPSINFO) => {
                 self.pid = id_at(PROCESS_ID);
                 self.command =
@@ -188,7 +229,7 @@ impl Source for Core {
     }
 
     fn thread_name<'a>(&mut self, thread: u32, _: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]> {
-        self.notes.threads.contains(&thread).then_some(b"")
+        self.notes.threads.iter().any(|it| it.id == thread).then_some(b"")
     }
 
     fn has_given_up(&mut self) -> bool {
