@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -13,8 +12,7 @@ use dfwmalloc_cli::{input, output, series};
 use dfwmalloc_protocol::reader;
 
 use crate::capture::{self, Options};
-use crate::process::Process;
-use crate::signals::first_ready;
+use crate::process::{Event, Process};
 
 /// A process loses its memory a moment before the kernel reports its exit.
 const EXIT_DELAY: Duration = Duration::from_millis(200);
@@ -78,7 +76,7 @@ impl Series {
         self.due = (self.due + self.every).max(Instant::now() + started.elapsed().min(self.every));
         match taken {
             Ok(dump) => return self.record(&dump),
-            Err(_) if first_ready(&[process.as_fd()], Some(Instant::now() + EXIT_DELAY))?.is_some() => {}
+            Err(_) if process.wait(None, Some(Instant::now() + EXIT_DELAY))? == Event::Exited => {}
             Err(error) if error.to_string() == self.last_complaint => {}
             Err(error) => {
                 crate::say(format_args!("no dump this time: {error:#}"));

@@ -50,6 +50,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn resident_bytes(process: &Process) -> Result<u64> {
-    let kilobytes = process.live_thread()?.number("VmRSS", 0);
+    let kilobytes = process.live_thread()?.status.vmrss;
     Ok(kilobytes.with_context(|| format!("{process} is exiting"))? * 1024)
 }

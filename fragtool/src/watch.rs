@@ -6,13 +6,12 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::capture;
-use crate::process::Process;
+use crate::process::{Event, Process};
 use crate::series::Series;
-use crate::signals::first_ready;
+use crate::signals::Signals;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,19 +30,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let process = Process::open(args.pid)?;
-    let stopping: SigSet = [Signal::SIGINT, Signal::SIGTERM].into_iter().collect();
-    stopping.thread_block()?;
-    let signals = SignalFd::with_flags(&stopping, SfdFlags::SFD_CLOEXEC)?;
+    let signals = Signals::catch([SIGINT, SIGTERM])?;
     let mut series = Series::new(args.every, args.output, std::io::stdout())?;
 
     // If the first dump fails, waiting is unlikely to help.
     series.record(&capture::gently(&process, &args.capture)?)?;
     let reason = loop {
-        match first_ready(&[signals.as_fd(), process.as_fd()], Some(series.due()))? {
-            Some(0) => break "stopped".to_owned(),
-            Some(_) => break format!("{process} exited"),
-            None if series.is_unread()? => return Ok(ExitCode::SUCCESS),
-            None => series.step(&process, &args.capture)?,
+        match process.wait(Some(signals.as_fd()), Some(series.due()))? {
+            Event::Readable => break "stopped".to_owned(),
+            Event::Exited => break format!("{process} exited"),
+            Event::Deadline if series.is_unread()? => return Ok(ExitCode::SUCCESS),
+            Event::Deadline => series.step(&process, &args.capture)?,
         }
     };
     let plural = if series.count() == 1 { "" } else { "s" };

@@ -7,14 +7,14 @@
 mod support;
 
 use std::fs::{self, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, dist, library, program, stdout_of};
+use dfwmalloc_tests::{Target, dist, is_root_or_skip, library, program, skip, stdout_of};
 use support::*;
 use tempfile::TempDir;
 
@@ -80,7 +80,7 @@ fn signal_memory_and_gcore_give_the_same_slots() {
 #[test]
 fn a_core_from_the_kernel_gives_the_same_slots_and_a_cut_one_an_error() {
     if fs::read_to_string("/proc/sys/kernel/core_pattern").unwrap().contains(['|', '/', '@']) {
-        return eprintln!("skipped: this machine sends cores elsewhere");
+        return skip("this machine sends cores elsewhere");
     }
     let folder = tempfile::tempdir().unwrap();
     let mut target = start(armed(target_program()).current_dir(&folder));
@@ -88,7 +88,7 @@ fn a_core_from_the_kernel_gives_the_same_slots_and_a_cut_one_an_error() {
     let alive = dump_of(target.pid(), &[]);
     target.send("abort");
     if !std::os::unix::process::ExitStatusExt::core_dumped(&target.finish()) {
-        return eprintln!("skipped: this machine allows no cores");
+        return skip("this machine allows no cores");
     }
     let core = folder.path().read_dir().unwrap().next().unwrap().unwrap().path();
     let dead = dump_of_core(&core);
@@ -108,8 +108,7 @@ fn a_core_of_a_process_on_glibc_is_explained() {
 
 /// The tool, the library and the target where any user can run them; none unless the test runs as root.
 fn public_copies() -> Option<TempDir> {
-    if fs::metadata("/proc/self").unwrap().uid() != 0 {
-        eprintln!("skipped: needs root");
+    if !is_root_or_skip() {
         return None;
     }
     let folder = tempfile::tempdir().unwrap();
@@ -132,6 +131,44 @@ fn another_user_may_neither_dump_nor_trim() {
     assert_eq!(tell(&mut target, ""), "undisturbed");
 }
 
+/// A command for root in a container with Docker's default capabilities.
+fn as_container_root(words: &[&str]) -> Command {
+    let kept = "chown dac_override fowner fsetid kill setgid setuid setpcap net_bind_service net_raw sys_chroot \
+                mknod audit_write setfcap";
+    let mut command = Command::new("setpriv");
+    command.arg(format!("--bounding-set=-all,+{}", kept.replace(' ', ",+"))).args(words);
+    command
+}
+
+#[test]
+fn the_advice_for_a_worker_that_dropped_root_works() {
+    let Some(folder) = public_copies() else { return };
+    let tool = folder.path().join("dfwmalloc-fragtool");
+    let tool = tool.to_str().unwrap();
+    let open = target_after(&["hold 416 3", "drop-root 65534 1"]);
+    let pid = &*open.pid().to_string();
+    for arguments in [&[tool, pid][..], &[tool, "--no-signal", pid], &[tool, "trim", pid]] {
+        let advice = text(&as_container_root(arguments).output().unwrap().stderr);
+        assert_mentions(&advice, &["as that user", "docker exec -u 65534:65534"]);
+        let remedy: Vec<_> = advice.split('`').nth(1).unwrap().split(' ').collect();
+        stdout_of(as_container_root(&remedy).args(arguments));
+    }
+
+    // Here a change of user would not help, so it must not be advised.
+    let closed = target_after(&["hold 416 3", "drop-root 65534 0"]);
+    let pid = &*closed.pid().to_string();
+    let as_its_user = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", tool, pid];
+    for words in [&as_its_user[4..], &as_its_user] {
+        assert_refused(
+            &mut as_container_root(words),
+            &["closed even to its own user", "--cap-add=SYS_PTRACE"],
+        );
+    }
+    let mut with_ptrace = Command::new("setpriv");
+    with_ptrace.args(["--bounding-set=-all,+chown,+dac_override,+fowner,+kill,+sys_ptrace", tool, pid]);
+    assert_eq!(used_of_size(&parse(&stdout_of(&mut with_ptrace)), 416), 3);
+}
+
 #[test]
 fn set_uid_programs_are_not_armed_and_run_explains_it() {
     let Some(folder) = public_copies() else { return };
@@ -146,7 +183,7 @@ fn set_uid_programs_are_not_armed_and_run_explains_it() {
 
     let target = start(Command::new(&privileged).env("DFWMALLOC_FRAGTOOL", "1"));
     if !proc_file(target.pid(), "status").contains("Uid:\t0\t65534") {
-        return eprintln!("skipped: this file system ignores set-uid");
+        return skip("this file system ignores set-uid");
     }
     let maps = proc_file(target.pid(), "maps");
     assert!(maps.contains("libdfwmalloc-fragtool.so") && !maps.contains("beacon"));
@@ -156,7 +193,7 @@ fn set_uid_programs_are_not_armed_and_run_explains_it() {
 /// `mounts` runs before the root changes, in the new root's folder. Also returns its id as we see it.
 fn confined(folder: &Path, mounts: &str) -> Option<(Target, u32)> {
     if !Command::new("unshare").args(["--pid", "--mount", "--fork", "true"]).status().unwrap().success() {
-        eprintln!("skipped: no namespaces here");
+        skip("no namespaces here");
         return None;
     }
     let script = format!(
@@ -199,4 +236,20 @@ fn root_inspects_another_users_process_in_its_own_namespaces() {
         assert_eq!(fs::read_dir(format!("/proc/{pid}/root/tmp")).into_iter().flatten().count(), 0);
         assert!(target.finish().success());
     }
+}
+
+#[test]
+fn a_core_taken_from_outside_the_namespace_has_the_threads_and_their_own_ids() {
+    let Some(folder) = public_copies() else { return };
+    let Some((mut target, pid)) = confined(folder.path(), "true") else { return };
+    tell(&mut target, "fragment-in-sleeper 90000 50 2");
+    let ids = |dump: &Dump| {
+        let mut threads: Vec<_> = dump.metadata().threads.iter().map(|it| it.tid).collect();
+        threads.sort();
+        (dump.metadata().pid, threads)
+    };
+    let alive = ids(&dump_of(pid, &[]));
+    assert_eq!((alive.0, alive.1.len()), (Some(1), 2));
+    assert_eq!(ids(&dump_of_core(&gcore(pid, folder.path()))), alive);
+    assert!(target.finish().success());
 }

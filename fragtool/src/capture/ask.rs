@@ -3,13 +3,13 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use dfwmalloc_protocol::handshake::{Beacon, Request};
 use nix::errno::Errno;
 
 use super::pipe::Pipe;
 use super::readiness;
-use crate::process::Process;
+use crate::process::{Process, Thread};
 use crate::signals::{ENDING, Held};
 
 /// How long a handler may take to open the pipe.
@@ -19,12 +19,12 @@ const FIRST_BYTE: Duration = Duration::from_secs(2);
 #[derive(Debug)]
 pub struct Obstacle {
     pub why: String,
-    pub remedy: &'static str,
+    pub remedy: String,
 }
 
 impl Obstacle {
-    pub fn new(why: String, remedy: &'static str) -> Self {
-        Self { why, remedy }
+    pub fn new(why: String, remedy: impl Into<String>) -> Self {
+        Self { why, remedy: remedy.into() }
     }
 }
 
@@ -38,25 +38,29 @@ impl std::error::Error for Obstacle {}
 
 /// Sends the request if that is safe, and returns the whole answer.
 pub fn ask(process: &Process, beacon: Beacon, request: Request, deadline: Instant) -> Result<Vec<u8>> {
-    readiness::check(process, beacon, deadline)?;
-    send(process, beacon, request, deadline)?.receive(process, deadline)
+    let receiver = readiness::check(process, beacon, deadline)?;
+    send(process, receiver.as_ref(), beacon, request, deadline)?.receive(process, deadline)
 }
 
 /// Returns the pipe once the answer has begun. Its name is gone by then.
-fn send(process: &Process, beacon: Beacon, request: Request, deadline: Instant) -> Result<Pipe> {
+fn send(
+    process: &Process,
+    receiver: Option<&Thread>,
+    beacon: Beacon,
+    request: Request,
+    deadline: Instant,
+) -> Result<Pipe> {
     let thread = process.live_thread()?;
-    let effective_user =
-        thread.number("Uid", 1).with_context(|| format!("/proc gives no user for {process}"))?;
 
     // Dropped after the pipe's entry, so that Ctrl-C leaves no pipe behind.
     let _held = Held::new(&ENDING.into_iter().collect())?;
-    let (pipe, entry) = Pipe::create(&thread.folder.join("root"), effective_user.try_into()?, request)?;
+    let (pipe, entry) = Pipe::create(&thread.folder.join("root"), thread.status.euid, request)?;
     // `exec` ends the handler, so this look is the last thing before the signal.
     let is_armed = process.read("maps")?.contains(&*beacon.name().as_c_str().to_string_lossy());
     ensure!(is_armed, "{process} has just started another program. Try again");
-    match process.signal(beacon.signal.into(), Some(entry.call.encode())) {
+    match process.signal(receiver, beacon.signal.into(), entry.call.encode()) {
         Ok(()) => {}
-        Err(Errno::ESRCH) => return Err(process.exited()),
+        Err(Errno::ESRCH) if receiver.is_none() || process.has_exited() => return Err(process.exited()),
         Err(Errno::EPERM) => bail!(Obstacle::new(
             format!("no permission to signal {process}"),
             "Run the tool as the process's user, or as root"

@@ -3,20 +3,19 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, fchown};
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use dfwmalloc_protocol::handshake::{Call, DIRECTORIES, Request};
-use nix::fcntl::{FcntlArg, OFlag, OpenHow, ResolveFlag, fcntl, openat, openat2};
+use nix::fcntl::{FcntlArg, OFlag, fcntl, openat};
 use nix::sys::stat::{Mode, fchmod};
 use nix::unistd::{UnlinkatFlags, geteuid, mkfifoat, unlinkat};
 
 use super::ask::Obstacle;
-use crate::process::Process;
-use crate::signals::first_ready;
+use crate::process::{Event, Process, in_root};
 
 /// As much as an unprivileged user may ask for by default. With it the target seldom waits for us.
 const PIPE_SIZE: i32 = 1 << 20;
@@ -29,6 +28,7 @@ pub struct Pipe(File);
 pub struct Entry {
     directory: OwnedFd,
     pub call: Call,
+    owner: u32,
 }
 
 impl Pipe {
@@ -47,35 +47,15 @@ impl Pipe {
     }
 
     fn create_in(root: &Path, directory: &str, owner: u32, call: Call) -> io::Result<(Self, Entry)> {
-        // The target's links must not lead us out of its root.
-        let how = OpenHow::new()
-            .flags(OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC)
-            .resolve(ResolveFlag::RESOLVE_IN_ROOT | ResolveFlag::RESOLVE_NO_MAGICLINKS);
-        let directory = openat2(File::open(root)?, directory, how)?;
-        let name = call.pipe_name();
-        mkfifoat(&directory, name.as_c_str(), OWNER_ONLY)?;
-        let entry = Entry { directory, call };
-
-        let flags =
-            OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOFOLLOW | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
-        let file = File::from(openat(&entry.directory, name.as_c_str(), flags, Mode::empty())?);
-        // Whoever owns the directory could have put something else there, for root to give away.
-        let found = file.metadata()?;
-        if !found.file_type().is_fifo() || found.nlink() != 1 || found.uid() != geteuid().as_raw() {
-            return Err(ErrorKind::AlreadyExists.into());
-        }
-        fchmod(&file, OWNER_ONLY)?;
-        if owner != found.uid() {
-            fchown(&file, Some(owner), None)?;
-        }
-        // The default size works too, only with more waiting.
-        let _ = fcntl(&file, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
-        Ok((Self(file), entry))
+        let directory = in_root::open(File::open(root)?, Path::new(directory))?;
+        mkfifoat(&directory, call.pipe_name().as_c_str(), OWNER_ONLY)?;
+        let entry = Entry { directory, call, owner };
+        Ok((entry.open()?, entry))
     }
 
     /// Waits for the answer to begin. `false` if the process exits or the deadline passes first.
     pub fn wait(&self, process: &Process, deadline: Option<Instant>) -> Result<bool> {
-        Ok(first_ready(&[self.0.as_fd(), process.as_fd()], deadline)? == Some(0))
+        Ok(process.wait(Some(self.0.as_fd()), deadline)? == Event::Readable)
     }
 
     /// Reads an answer that has begun, as fast as it comes.
@@ -111,6 +91,39 @@ impl Pipe {
 fn has_end_line(answer: &[u8]) -> bool {
     let last_line = answer.strip_suffix(b"\n").and_then(|lines| lines.rsplit(|byte| *byte == b'\n').next());
     last_line.is_some_and(|line| line.starts_with(b"# end: "))
+}
+
+impl AsFd for Pipe {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Entry {
+    /// Makes another pipe, once an answer has begun and so removed the name.
+    pub fn make_pipe(&self) -> io::Result<Pipe> {
+        mkfifoat(&self.directory, self.call.pipe_name().as_c_str(), OWNER_ONLY)?;
+        self.open()
+    }
+
+    fn open(&self) -> io::Result<Pipe> {
+        let flags =
+            OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_NOFOLLOW | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let file =
+            File::from(openat(&self.directory, self.call.pipe_name().as_c_str(), flags, Mode::empty())?);
+        // Whoever owns the directory could have put something else there, for root to give away.
+        let found = file.metadata()?;
+        if !found.file_type().is_fifo() || found.nlink() != 1 || found.uid() != geteuid().as_raw() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        fchmod(&file, OWNER_ONLY)?;
+        if self.owner != found.uid() {
+            fchown(&file, Some(self.owner), None)?;
+        }
+        // The default size works too, only with more waiting.
+        let _ = fcntl(&file, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
+        Ok(Pipe(file))
+    }
 }
 
 impl Drop for Entry {

@@ -1,25 +1,26 @@
 //! `run`: start a program armed, and stand in for it.
 
+mod at_exit;
+mod daemon;
+mod inherited;
 mod preload;
 mod program;
 mod supervise;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use dfwmalloc_cli::output::{self, OutputFile};
-use dfwmalloc_protocol::handshake::{ARM_VARIABLE, EXIT_VARIABLE, Request};
-use nix::unistd::geteuid;
+use dfwmalloc_protocol::handshake::ARM_VARIABLE;
 
-use crate::capture::pipe::Pipe;
 use crate::series::Series;
-use crate::signals::Held;
 use crate::{capture, say};
+use at_exit::ExitDump;
 use supervise::{Ending, Supervisor};
 
 // As `env` and `timeout` have them.
@@ -68,28 +69,20 @@ fn start_and_wait(args: &Args) -> Result<u8> {
         OutputFile::create(file)?;
     }
 
-    let (held, signals) = supervise::take_over_signals()?;
-    let exit_pipe =
-        args.output.as_ref().map(|_| Pipe::create(Path::new("/"), geteuid().as_raw(), Request::Dump));
-    let (exit_pipe, entry) = exit_pipe.transpose()?.unzip();
-    if let Some(entry) = &entry {
-        let call = format!("{}:{}", std::process::id(), entry.call.encode());
-        command.env(EXIT_VARIABLE, call);
+    let mut supervisor = Supervisor::new(series.as_mut(), args.capture)?;
+    if args.output.is_some() {
+        supervisor.expect(ExitDump::ask(&mut command, args.capture.timeout)?);
     }
-    restore_mask_in_child(&mut command, &held);
-    let child = match command.spawn() {
-        Ok(child) => child,
+    let pid = match supervisor.start(&mut command) {
+        Ok(pid) => pid,
         Err(error) => {
             say(format_args!("cannot run {}: {error}", program.display()));
             return Ok(if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE });
         }
     };
-    say(format_args!("started {} with PID {}", program.display(), child.id()));
+    say(format_args!("started {} with PID {pid}", program.display()));
 
-    let supervisor = Supervisor { signals, series: series.as_mut(), options: args.capture };
-    let ending = supervisor.wait(child, exit_pipe)?;
-    // A late signal must not replace the program's exit status.
-    std::mem::forget(held);
+    let ending = supervisor.wait();
     let status = exit_code(ending.status);
     match args.output.as_deref().map(|output| save(ending, output, series)) {
         Some(Err(error)) if status == 0 => return Err(error),
@@ -97,12 +90,6 @@ fn start_and_wait(args: &Args) -> Result<u8> {
         _ => {}
     }
     Ok(status)
-}
-
-fn restore_mask_in_child(command: &mut Command, held: &Held) {
-    let mask = held.previous;
-    // SAFETY: setting the signal mask is async-signal-safe, and the closure allocates nothing.
-    unsafe { command.pre_exec(move || Ok(mask.thread_set_mask()?)) };
 }
 
 fn save(ending: Ending, output: &Path, series: Option<Series>) -> Result<()> {

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use dfwmalloc_cli::display::printable;
-use nix::fcntl::{OFlag, OpenHow, ResolveFlag, open, openat2};
+use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 
-use crate::process::Process;
+use crate::process::{Process, in_root};
 
 const SYSTEM_DEBUG_FOLDER: &str = "/usr/lib/debug";
 
@@ -54,9 +54,7 @@ impl Files {
     /// The file that the process knows by this path.
     pub(super) fn open(&self, path: &Path) -> Option<File> {
         let Some(root) = &self.root else { return open_own(path) };
-        let how =
-            OpenHow::new().flags(OFlag::O_PATH | OFlag::O_CLOEXEC).resolve(ResolveFlag::RESOLVE_IN_ROOT);
-        regular_file(&openat2(root, path, how).ok()?)
+        regular_file(&in_root::open(root, path).ok()?)
     }
 
     /// The files at a path for the process and for us.

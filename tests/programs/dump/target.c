@@ -141,6 +141,29 @@ static void wait_for_any_signal(void) {
     sprintf(answer, "%ld", first);
 }
 
+/* Another thread serves. This one exits when it takes signal `first`, or any signal for 0. */
+static void wait_for_signal_in_main(void) {
+    sigset_t set;
+    if (first) sigemptyset(&set), sigaddset(&set, first);
+    else sigfillset(&set);
+    start_thread(serve);
+    pthread_sigmask(SIG_BLOCK, &set, NULL);
+    int number;
+    sigwait(&set, &number);
+    _exit(number);
+}
+
+static void unblock(void) {
+    sigset_t none;
+    sigemptyset(&none);
+    sigprocmask(SIG_SETMASK, &none, NULL);
+}
+
+/* As a server's worker does. With `second`, the process stays open to its new user. */
+static void drop_root(void) {
+    CHECK(setgid(first) == 0 && setuid(first) == 0 && prctl(PR_SET_DUMPABLE, second) == 0);
+}
+
 static void reset(void) { signal(DUMP_SIGNAL, SIG_DFL); }
 static void ignore(void) { signal(DUMP_SIGNAL, SIG_IGN); }
 static void do_nothing(int number) {}
@@ -172,6 +195,13 @@ static void hand_over_to_child(void) {
         _exit(0);
     }
     prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    sprintf(answer, "%d", getpid());
+}
+
+static void become_daemon(void) {
+    if (fork()) exit(0);
+    setsid();
+    if (fork()) exit(0);
     sprintf(answer, "%d", getpid());
 }
 
@@ -209,6 +239,8 @@ static const struct { const char *name; void (*run)(void); } commands[] = {
     {"close-descriptors", close_descriptors}, {"fork", hand_over_to_child}, {"run-a-child", run_a_child},
     {"end-main-thread", end_main_thread}, {"efficiency", efficiency}, {"raise", raise_dump_signal},
     {"hold-in-private-arena", hold_in_private_arena},
+    {"sigwait-in-main", wait_for_signal_in_main}, {"unblock", unblock}, {"drop-root", drop_root},
+    {"daemon", become_daemon},
     {"poke", poke}, {"exit", leave}, {"_exit", leave_at_once}, {"abort", dump_core},
 };
 

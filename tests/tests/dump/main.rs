@@ -3,7 +3,9 @@
 mod harmless;
 mod outside;
 mod refusals;
+mod restricted;
 mod run;
+mod stand_in;
 mod support;
 mod trim;
 mod truth;

@@ -3,7 +3,7 @@
 use std::fs;
 
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, preloaded};
+use dfwmalloc_tests::{Target, preloaded, stdout_of};
 
 use crate::support::*;
 
@@ -63,6 +63,17 @@ fn no_signal_does_not_end_a_poll() {
         dump_of(target.pid(), arguments);
         assert_eq!(tell(&mut target, ""), outcome);
     }
+}
+
+#[test]
+fn report_and_diff_do_not_end_a_poll() {
+    let mut target = target_after(&["hold 416 3", "poll"]);
+    wait_until(|| proc_file(target.pid(), "syscall").starts_with("271 "));
+    let pid = target.pid().to_string();
+    for arguments in [&["report"][..], &["report", "--json"], &["diff", &pid]] {
+        assert_mentions(&stdout_of(&mut tool_on(target.pid(), arguments)), &[&pid]);
+    }
+    assert_eq!(tell(&mut target, ""), "undisturbed");
 }
 
 #[test]

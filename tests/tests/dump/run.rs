@@ -12,7 +12,7 @@ use dfwmalloc_tests::{Target, compile, dist, library, stdout_of};
 use crate::support::*;
 
 /// Runs `target.c`, and returns the tool, the program's id and the tool's further messages.
-fn run_target(options: &[&str]) -> (Target, u32, BufReader<PipeReader>) {
+pub fn run_target(options: &[&str]) -> (Target, u32, BufReader<PipeReader>) {
     let (reader, writer) = std::io::pipe().unwrap();
     let running = start(tool(&["run"]).args(options).arg("--").arg(target_program()).stderr(writer));
     let (mut messages, mut line) = (BufReader::new(reader), String::new());

@@ -51,6 +51,14 @@ pub fn tool_on(pid: u32, arguments: &[&str]) -> Command {
     command
 }
 
+/// The command's program and arguments, started under the conditions that `launch.c` describes.
+pub fn launched(conditions: &[(&str, i32)], command: &Command) -> Command {
+    let mut launch = Command::new(compile("tests/programs/dump/launch.c", &[]));
+    launch.args(conditions.iter().flat_map(|(word, number)| [word.to_string(), number.to_string()]));
+    launch.arg("--").arg(command.get_program()).args(command.get_args());
+    launch
+}
+
 /// Reads a dump, and checks the invariants that the reader does not demand of other writers.
 #[track_caller]
 pub fn parse(text: &str) -> Dump {

@@ -16,10 +16,6 @@ use nix::time::{ClockId, clock_gettime};
 
 use crate::process::{Mapping, Process, Thread};
 
-const HOW_TO_GET_PERMISSION: &str = "That needs ptrace permission: run the tool with sudo; or, as the \
-    process's own user, allow it with `sudo sysctl kernel.yama.ptrace_scope=0`; in a container, add \
-    --cap-add=SYS_PTRACE";
-
 pub struct Memory {
     thread: Thread,
     memory: File,
@@ -34,7 +30,7 @@ impl Memory {
         let thread = process.live_thread()?;
         let memory = File::open(thread.folder.join("mem")).map_err(|error| match error.kind() {
             ErrorKind::PermissionDenied => {
-                anyhow!("no permission to read the memory of {process}. {HOW_TO_GET_PERMISSION}")
+                anyhow!("no permission to read the memory of {process}. {}", process.how_to_get_permission())
             }
             _ if process.has_exited() => process.exited(),
             _ => anyhow!("cannot read the memory of {process}: {error}"),
@@ -58,8 +54,7 @@ impl Memory {
     }
 
     pub fn dump(mut self, process: &Process, description: &Description) -> Result<Vec<u8>> {
-        self.threads =
-            process.threads().filter_map(|thread| Some((own_id(&thread, "Pid")?, thread.folder))).collect();
+        self.threads = process.threads().map(|thread| (thread.own_ids().1, thread.folder)).collect();
         let dump = super::walk(description, &mut self);
         // The file reads as empty, not as an error, once the memory that it was opened on is gone.
         if self.memory.read_at(&mut [0], 0).is_ok_and(|length| length == 0) {
@@ -67,12 +62,6 @@ impl Memory {
         }
         dump
     }
-}
-
-/// The `Pid` or `Tgid` that a thread has in its own namespace.
-fn own_id(thread: &Thread, key: &str) -> Option<u64> {
-    let innermost = thread.words(&format!("NS{}", key.to_lowercase())).last().and_then(|id| id.parse().ok());
-    innermost.or_else(|| thread.number(key, 0))
 }
 
 impl Source for Memory {
@@ -85,9 +74,7 @@ impl Source for Memory {
     }
 
     fn describe(&mut self, writer: &mut Writer, buffer: &mut [u8]) {
-        if let Some(pid) = own_id(&self.thread, "Tgid") {
-            writer.note("pid").number(pid);
-        }
+        writer.note("pid").number(self.thread.own_ids().0);
         describe_process(self.thread.folder.as_os_str().as_bytes(), writer, buffer);
         writer.note("method").text(b"memory");
     }
