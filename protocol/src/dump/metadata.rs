@@ -49,6 +49,8 @@ pub struct Metadata {
     pub samples: Vec<Sample>,
     /// The free slots of sampled pages, by the site that held them last.
     pub holes: Vec<Hole>,
+    /// The heap, if it is glibc's.
+    pub glibc: Option<super::Glibc>,
     /// The Python that the process runs.
     pub python: Option<super::Python>,
     /// The types of the used blocks.
@@ -78,6 +80,7 @@ impl Default for Metadata {
             frames: BTreeMap::new(),
             samples: Vec::new(),
             holes: Vec::new(),
+            glibc: None,
             python: None,
             naming: None,
         }

@@ -1,11 +1,13 @@
 //! A dump in memory.
 
+mod glibc;
 mod mask;
 mod metadata;
 mod python;
 mod row;
 mod types;
 
+pub use glibc::{ChunkSizes, Glibc, GlibcArena, Unread};
 pub use mask::Mask;
 pub use metadata::{Hole, Metadata, Module, Sample, Thread};
 pub use python::{PYTHON_ARENA, PYTHON_HEAP, Python};

@@ -57,6 +57,8 @@ pub enum Packing {
     Unused = b'U',
     /// `R`: a regular allocation, or a free gap between them.
     Regular = b'R',
+    /// `G`: a stretch of glibc's heap. A chunk takes two or more of its slots.
+    Glibc = b'G',
     /// `L`: a linked list. Only other writers use it.
     List = b'L',
     /// `H`: a ranked heap of free slots. Only other writers use it.
@@ -65,12 +67,13 @@ pub enum Packing {
 
 impl Packing {
     /// Every packing.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::PowerOfTwo,
         Self::Bitmask,
         Self::Crypto,
         Self::Unused,
         Self::Regular,
+        Self::Glibc,
         Self::List,
         Self::RankedHeap,
     ];

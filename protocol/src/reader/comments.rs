@@ -142,6 +142,9 @@ impl Comments {
                 requested: number(words.word())?,
                 age_ms: number(words.word())?,
             }),
+            _ if super::chunks::KEYS.contains(&key) => {
+                super::chunks::set(metadata.glibc.get_or_insert_default(), key, words)?;
+            }
             _ => super::objects::set(metadata, key, words)?,
         }
         Ok(())

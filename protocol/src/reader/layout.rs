@@ -108,5 +108,5 @@ pub(super) fn small_decimal(text: &str) -> Result<u32, String> {
 fn packing(text: &str) -> Result<Packing, String> {
     let is_named = |packing: &Packing| text.as_bytes().eq_ignore_ascii_case(&[*packing as u8]);
     let packing = Packing::ALL.into_iter().find(is_named);
-    packing.ok_or_else(|| format!("{} is not one of S, M, C, U, R, L and H", quoted(text)))
+    packing.ok_or_else(|| format!("{} is not one of S, M, C, U, R, G, L and H", quoted(text)))
 }

@@ -2,6 +2,7 @@
 //! whatever could make a figure wrong. `docs/dump-format.md` lists both.
 
 mod cells;
+mod chunks;
 mod comments;
 mod error;
 mod layout;
