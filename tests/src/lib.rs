@@ -19,6 +19,8 @@ pub fn stdout_of(command: &mut Command) -> String {
     let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
+    // The loader only warns, and the test would then pass on glibc's allocator.
+    assert!(!stderr.contains("cannot be preloaded"), "{command:?}: {stderr}");
     skip::relay(&stderr);
     stdout
 }

@@ -226,6 +226,7 @@ fn root_inspects_another_users_process_in_its_own_namespaces() {
         tell(&mut target, command);
         let output = tool_on(pid, &[]).output().unwrap();
         assert_mentions(&text(&output.stderr), &[note]);
+        assert_eq!(output.stderr.is_empty(), note.is_empty(), "{output:?}");
         let dump = parse(&text(&output.stdout));
         assert_eq!((method(&dump), used_of_size(&dump, 416), dump.metadata().pid), (way, 3, Some(1)));
         assert_eq!(

@@ -11,10 +11,11 @@ fn redis_gets_its_memory_back() {
     let guide = std::fs::read_to_string(root().join("docs/guide.md")).unwrap();
     let commands: String = guide.split("```").filter_map(|block| block.strip_prefix("sh\n")).collect();
     // If a command fails, Redis must not outlive the test.
-    let script = format!("trap 'kill $! 2>/dev/null; wait' EXIT\n{commands}");
+    let script = format!("trap 'kill $! 2>/dev/null || true; wait' EXIT\n{commands}");
     let path = format!("{}:{}", dist("bin").display(), std::env::var("PATH").unwrap());
     let folder = tempfile::tempdir().unwrap();
-    let output = stdout_of(Command::new("bash").args(["-c", &script]).env("PATH", path).current_dir(&folder));
+    let output =
+        stdout_of(Command::new("bash").args(["-ec", &script]).env("PATH", path).current_dir(&folder));
 
     for part in ["Verdict: fragmentation", "The heap is fragmented", "Repack 208 B", "\n50000\n"] {
         assert!(output.contains(part), "{part}: {output}");

@@ -1,7 +1,5 @@
 //! The reader, on the sample of format version 1 and on what people and programs do to it.
 
-#![cfg(feature = "reader")]
-
 mod properties;
 mod random;
 mod refused;

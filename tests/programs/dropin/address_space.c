@@ -209,7 +209,7 @@ static void ranges_taken_after_release(void) {
 static void one_thread_outgrows_a_heap(void) {
     static void *blocks[300000];
     size_t size = atol(arguments[2]), count = 17 * GIB / size;
-    if (number_in("/proc/sys/vm/overcommit_memory", "") == 2) return;
+    if (number_in("/proc/sys/vm/overcommit_memory", "") == 2) SKIP("this machine does not overcommit memory");
     for (size_t i = 0; i < count; i++) {
         CHECK(blocks[i] = malloc(size));
         if (i % (count / 64) == 0) {
@@ -227,7 +227,7 @@ static void one_thread_outgrows_a_heap(void) {
 static void full_heap_is_used_again(void) {
     static char seen[1024];
     long long arenas = 0;
-    if (number_in("/proc/sys/vm/overcommit_memory", "") == 2) return;
+    if (number_in("/proc/sys/vm/overcommit_memory", "") == 2) SKIP("this machine does not overcommit memory");
     for (int round = 0; round < 4; round++) {
         static void *blocks[17 * GIB / (30 * MIB)];
         for (size_t i = 0; i < COUNT(blocks); i++) {

@@ -102,7 +102,7 @@ static void overflowing_sizes_are_refused(void) {
 
 static void ten_times_ram_is_refused(void) {
     /* In mode 1 the kernel grants any amount, to glibc too. */
-    if (number_in("/proc/sys/vm/overcommit_memory", "") == 1) return;
+    if (number_in("/proc/sys/vm/overcommit_memory", "") == 1) SKIP("this machine grants any amount of memory");
     struct sysinfo machine;
     CHECK(sysinfo(&machine) == 0);
     refused_everywhere(10 * (machine.totalram + machine.totalswap) * machine.mem_unit);

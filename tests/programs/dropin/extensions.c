@@ -44,8 +44,11 @@ static void mallinfo_follows_the_heap(void) {
 
 static void mallinfo_counts_huge_blocks(void) {
     long long before = bytes_in_use();
+    void *room = mmap(NULL, 3 * GIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (room == MAP_FAILED) SKIP("this machine does not grant 3 GiB");
+    munmap(room, 3 * GIB);
     void *block = malloc(5 * GIB / 2);
-    if (!block) return; /* The machine is too small. */
+    CHECK(block);
     COMPARE(bytes_in_use() - before, >=, 5 * GIB / 2);
     free(block);
     COMPARE(bytes_in_use() - before, <, MIB);
@@ -111,8 +114,7 @@ static void mallopt_accepts_glibc_options(void) {
 }
 
 static void sized_frees_free(void) {
-    /* glibc has them from 2.43 on. */
-    if (on_glibc() && !free_sized) return;
+    if (on_glibc() && !free_sized) SKIP("the control run on glibc, which has free_sized only from 2.43 on");
     long long before = bytes_in_use();
     free_sized(NULL, 0);
     free_aligned_sized(NULL, 64, 0);

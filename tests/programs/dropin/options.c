@@ -129,7 +129,7 @@ static void long_delay(void) {
 /* Whether a heap of 32 MiB asks for huge pages. */
 static void huge_pages(void) {
     static char mappings[1 << 18];
-    if (access("/sys/kernel/mm/transparent_hugepage", F_OK) != 0) return;
+    if (access("/sys/kernel/mm/transparent_hugepage", F_OK) != 0) SKIP("this kernel has no transparent huge pages");
     for (size_t i = 0; i < 32 * KIB; i++) opaque(filled(KIB, 1));
     int file = open("/proc/self/smaps", O_RDONLY);
     for (ssize_t at = 0, length; (length = read(file, mappings + at, sizeof mappings - 1 - at)) > 0;) at += length;

@@ -30,8 +30,7 @@ static void derived_functions_call_the_replacements(void) {
     CHECK(pool < block && block < pool + sizeof pool && holds_only(block, 100, 7));
     COMPARE(((size_t *)block)[-1], ==, 200);
     CHECK(!reallocarray(block, opaque_size(SIZE_MAX / 2 + 2), 2) && errno == ENOMEM);
-    /* glibc has them from 2.43 on. */
-    if (on_glibc() && !free_sized) return;
+    if (on_glibc() && !free_sized) SKIP("the control run on glibc, which has free_sized only from 2.43 on");
     frees = 0;
     free_sized(filled(10, 1), 10);
     free_aligned_sized(filled(16, 1), 16, 16);

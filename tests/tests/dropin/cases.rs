@@ -1,6 +1,6 @@
 //! Runs one case of a C program on several allocators.
 
-use dfwmalloc_tests::{compile, preloaded, stdout_of};
+use dfwmalloc_tests::{compile, preloaded, skip, stdout_of};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -14,16 +14,34 @@ pub const MAIN: &[&str] = &["glibc", "default", "crypto"];
 pub const INSPECTABLE: &[&str] = &["fragtool", "crypto", "compact", "enterprise"];
 
 /// Those of `variants` that `TEST_VARIANTS` allows.
+#[track_caller]
 pub fn chosen<'a>(variants: &[&'a str]) -> Vec<&'a str> {
-    let allowed = std::env::var("TEST_VARIANTS").ok();
-    let is_allowed =
-        |variant: &&str| allowed.as_ref().is_none_or(|list| list.split(',').any(|v| v == *variant));
-    variants.iter().copied().filter(is_allowed).collect()
+    let Some(list) = std::env::var_os("TEST_VARIANTS") else { return variants.to_vec() };
+    let chosen = among(variants, &list.to_string_lossy()).unwrap_or_else(|error| panic!("{error}"));
+    if chosen.is_empty() && !variants.is_empty() {
+        skip(format_args!("TEST_VARIANTS has none of {}", variants.join(",")));
+    }
+    chosen
+}
+
+fn among<'a>(variants: &[&'a str], list: &str) -> Result<Vec<&'a str>, String> {
+    match list.split(',').find(|name| !ALL.contains(name)) {
+        Some(name) => Err(format!("TEST_VARIANTS names `{name}`, which is none of {}", ALL.join(","))),
+        None => Ok(variants.iter().copied().filter(|it| list.split(',').any(|name| name == *it)).collect()),
+    }
+}
+
+#[test]
+fn a_mistyped_variant_is_an_error() {
+    assert_eq!(among(MAIN, "crypto,debug,glibc"), Ok(vec!["glibc", "crypto"]));
+    for list in ["cyrpto", "", "glibc, crypto"] {
+        assert!(among(MAIN, list).unwrap_err().contains("none of glibc,default"), "{list}");
+    }
 }
 
 /// The chosen variants without glibc, for behaviour that glibc does not have.
 pub fn ours<'a>(variants: &[&'a str]) -> Vec<&'a str> {
-    chosen(variants).into_iter().filter(|variant| *variant != "glibc").collect()
+    chosen(&variants.iter().copied().filter(|variant| *variant != "glibc").collect::<Vec<_>>())
 }
 
 /// Compiles a file of `programs/dropin/`.

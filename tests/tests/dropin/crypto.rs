@@ -1,7 +1,7 @@
 //! Random placement: of slots in the crypto library, and of heaps in all.
 
 use crate::cases::{ALL, build, case, chosen, passes};
-use dfwmalloc_tests::stdout_of;
+use dfwmalloc_tests::{skip, stdout_of};
 use std::collections::HashSet;
 
 /// The same case must fail where placement is not random, or it proves nothing.
@@ -45,7 +45,7 @@ fn each_run_has_its_own_order() {
 #[test]
 fn address_randomisation_is_kept() {
     if distinct_outputs("glibc", "print_address", 3) == 1 {
-        return; // It is off on this machine.
+        return skip("address randomisation is off on this machine");
     }
     for variant in chosen(ALL) {
         assert!(distinct_outputs(variant, "print_address", 10) >= 9, "{variant}");

@@ -2,6 +2,8 @@
 //! as it fills and empties. Nothing here locks; the caller holds the arena's lock.
 
 pub mod block;
+#[cfg(any(test, feature = "crypto"))]
+mod chacha;
 pub mod class_map;
 #[cfg(feature = "crypto")]
 pub mod crypto;
