@@ -45,6 +45,7 @@ impl Analysis<'_> {
             let excess = Bytes(self.ledger.excess);
             caveats.push(format!("The heap exceeds rss_anon by {excess}, so memory outside it is unknown."));
         }
+        caveats.extend(metadata.python.iter().flat_map(crate::python::caveats));
         caveats
     }
 }

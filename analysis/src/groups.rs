@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use dfwmalloc_protocol::dump::{Packing, Row, Thread};
+use dfwmalloc_protocol::dump::{PYTHON_ARENA, Packing, Row, Thread};
 
 use crate::{RowView, Usage};
 
 /// The number of bars in a histogram of fullness.
 pub const FULLNESS_BINS: usize = 10;
 
-/// A size class, or one of the two kinds of row that have none.
+/// A size class, or a kind of row that has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Class {
     /// Control blocks with slots of this many bytes.
@@ -20,12 +20,18 @@ pub enum Class {
     Regular,
     /// Unused control blocks.
     Unused,
+    /// Python's pools with slots of this many bytes.
+    Python(u64),
+    /// Python's pools that serve no size.
+    PythonUnused,
 }
 
 impl Class {
     /// The class of a row.
     pub fn of(row: &Row) -> Self {
         match row.packing {
+            _ if row.is_python() && row.total == 0 => Self::PythonUnused,
+            _ if row.is_python() => Self::Python(row.slot_size),
             Packing::Regular => Self::Regular,
             Packing::Unused => Self::Unused,
             _ if row.total == 0 => Self::Unused,
@@ -35,7 +41,12 @@ impl Class {
 
     /// The bytes in a slot, for a size class.
     pub fn slot_size(self) -> Option<u64> {
-        if let Self::Slots(size) = self { Some(size) } else { None }
+        if let Self::Slots(size) | Self::Python(size) = self { Some(size) } else { None }
+    }
+
+    /// Whether its rows are Python's pools.
+    pub fn is_python(self) -> bool {
+        matches!(self, Self::Python(_) | Self::PythonUnused)
     }
 }
 
@@ -45,6 +56,8 @@ impl fmt::Display for Class {
             Self::Slots(size) => f.pad(&format!("{size} B")),
             Self::Regular => f.pad("regular"),
             Self::Unused => f.pad("unused blocks"),
+            Self::Python(size) => f.pad(&format!("Python {size} B")),
+            Self::PythonUnused => f.pad("Python unused"),
         }
     }
 }
@@ -79,6 +92,18 @@ pub struct Arena<'a> {
     pub blocks: u64,
     /// Its bytes.
     pub usage: Usage,
+    /// Whether its rows are Python's pools, and not `malloc`'s.
+    pub is_python: bool,
+}
+
+impl Arena<'_> {
+    /// For the rows of Python's pools, which interpreter they belong to.
+    pub fn interpreter(&self) -> Option<String> {
+        match self.id.checked_sub(PYTHON_ARENA).filter(|_| self.is_python)? {
+            0 => Some("Python's pools".into()),
+            number => Some(format!("Python's subinterpreter {number}")),
+        }
+    }
 }
 
 pub(crate) fn classes(rows: &[RowView<'_>]) -> Vec<ClassSummary> {
@@ -111,7 +136,8 @@ pub(crate) fn arenas<'a>(rows: &[RowView<'_>], threads: &'a [Thread]) -> Vec<Are
     let mut arenas = BTreeMap::new();
     for view in rows {
         let id = view.row.arena;
-        let empty = || Arena { id, threads: Vec::new(), blocks: 0, usage: Usage::default() };
+        let is_python = view.row.is_python();
+        let empty = || Arena { id, is_python, threads: Vec::new(), blocks: 0, usage: Usage::default() };
         let arena = arenas.entry(id).or_insert_with(empty);
         arena.blocks += 1;
         arena.usage += view.usage;

@@ -11,8 +11,10 @@ mod difference;
 mod groups;
 mod history;
 mod ledger;
+mod python;
 mod remedies;
 mod sites;
+mod types;
 mod usage;
 
 use dfwmalloc_protocol::dump::Dump;
@@ -23,6 +25,7 @@ pub use history::{History, Moment};
 pub use ledger::Ledger;
 pub use remedies::{Accuracy, Action, Remedy};
 pub use sites::{Estimate, Site, Sites, past_standard_library};
+pub use types::{TypeChange, TypeName, Types, total_holding};
 pub use usage::{RowView, Usage};
 
 /// The figures of one dump.

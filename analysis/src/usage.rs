@@ -187,8 +187,11 @@ impl RowView<'_> {
     /// Whether this row itself pins a page that it touches.
     fn pins(&self, page: u64) -> bool {
         let (row, part) = (self.row, self.part_of(page));
-        row.used > 0
-            && (part.start < row.slot_address(0) || row.used_mask.first_set(self.slots_in(&part)).is_some())
+        // Python returns only whole arenas, and at once, so each page that it still has is kept by some object.
+        row.is_python()
+            || row.used > 0
+                && (part.start < row.slot_address(0)
+                    || row.used_mask.first_set(self.slots_in(&part)).is_some())
     }
 
     /// The slots that have a byte in a range.

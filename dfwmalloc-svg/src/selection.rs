@@ -33,7 +33,7 @@ impl Selection {
     pub fn includes(&self, row: &Row) -> bool {
         (self.arenas.is_empty() || self.arenas.contains(&row.arena))
             && (self.heaps.is_empty() || self.heaps.contains(&row.heap))
-            && (self.classes.is_empty() || self.classes.contains(&Class::of(row)))
+            && (self.classes.is_empty() || self.classes.contains(&as_chosen(row)))
             && self
                 .addresses
                 .as_ref()
@@ -73,11 +73,20 @@ impl Selection {
         let present = [
             (!self.arenas.is_empty(), distinct("arenas", rows.iter().map(|row| row.arena))),
             (!self.heaps.is_empty(), distinct("heaps", rows.iter().map(|row| row.heap))),
-            (!self.classes.is_empty(), distinct("size classes", rows.iter().map(Class::of))),
+            (!self.classes.is_empty(), distinct("size classes", rows.iter().map(as_chosen))),
             (self.addresses.is_some(), format!("rows between {:#x} and {:#x}", first.address, last.end())),
         ];
         let present: Vec<_> = present.into_iter().filter(|(asked, _)| *asked).map(|(_, text)| text).collect();
         Some(format!("no block matches {wanted}. The dump has {}", present.join("; ")))
+    }
+}
+
+/// A size chooses Python's pools too. `--arena` tells them apart.
+fn as_chosen(row: &Row) -> Class {
+    match Class::of(row) {
+        Class::Python(size) => Class::Slots(size),
+        Class::PythonUnused => Class::Unused,
+        class => class,
     }
 }
 

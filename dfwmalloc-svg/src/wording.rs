@@ -77,9 +77,15 @@ pub fn findings(analysis: &Analysis<'_>) -> Vec<String> {
             true => format!("{} is pinned: it shares pages with live data.", Bytes(ledger.free_pinned)),
             false => format!("A trim would return {}.", Bytes(ledger.free_releasable)),
         };
-        vec![outside, worst_classes(analysis), worst_arena(analysis), Some(cause)]
+        vec![outside, worst_type(analysis), worst_classes(analysis), worst_arena(analysis), Some(cause)]
     };
     sentences.into_iter().flatten().take(3).collect()
+}
+
+fn worst_type(analysis: &Analysis<'_>) -> Option<String> {
+    let (worst, holding) = analysis.worst_type()?;
+    let (name, count) = (shorten(&worst.name, 40), counted(holding.count, "object"));
+    Some(format!("{name} pins {} with {count}.", Bytes(holding.pinned)))
 }
 
 /// The worst class, and up to two more size classes if it takes them to make two thirds of the waste.
@@ -95,6 +101,7 @@ fn worst_classes(analysis: &Analysis<'_>) -> Option<String> {
         Some((only, [])) => format!("in {only} B slots"),
         Some((last, others)) => format!("in {} and {last} B slots", others.join(", ")),
         None if worst.class == Class::Regular => "between regular allocations".into(),
+        None if worst.class.is_python() => "in Python's unused pools".into(),
         None => "in unused blocks".into(),
     };
     Some(format!("{} of the waste is {place}.", Percent::of(waste.max(worst.usage.waste()), all)))
@@ -106,7 +113,9 @@ fn worst_arena(analysis: &Analysis<'_>) -> Option<String> {
     let share = Percent::of(worst.usage.waste(), analysis.ledger.waste());
     let name = worst.threads.first().filter(|thread| !thread.name.is_empty());
     let name = name.map_or(String::new(), |thread| format!(" ({})", shorten(&thread.name, 16)));
-    Some(if share.0 >= 30.0 {
+    Some(if share.0 >= 30.0 && worst.is_python {
+        format!("Python's pools have {share} of all waste.")
+    } else if share.0 >= 30.0 {
         format!("Arena {}{name} has {share} of all waste.", worst.id)
     } else {
         format!(
@@ -169,6 +178,9 @@ pub fn site_summary(site: &Site, analysis: &Analysis<'_>) -> String {
 
 /// `arena 9 · worker (tid 4242)`.
 pub fn arena_name(arena: &Arena<'_>) -> String {
+    if let Some(interpreter) = arena.interpreter() {
+        return format!("arena {} · {interpreter}", arena.id);
+    }
     let Some(thread) = arena.threads.first() else { return format!("arena {}", arena.id) };
     let name = if thread.name.is_empty() { "thread".into() } else { shorten(&thread.name, 32) };
     let others = match arena.threads.len() - 1 {

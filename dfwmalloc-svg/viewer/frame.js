@@ -95,6 +95,9 @@ class Row {
   get isRegular() { return this.packing === 'R'; }
   get isUnused() { return this.packing === 'U' || this.total === 0; }
 
+  /** Its first page, numbered from address 0. */
+  get firstPage() { return this.high * (2 ** 32 / this.pageSize) + Math.floor(this.low / this.pageSize); }
+
   slotStart(slot) { return this.management + slot * this.slotSize; }
   pageAt(offset) { return Math.floor((this.lead + offset) / this.pageSize); }
   pageStart(page) { return clamp(page * this.pageSize - this.lead, 0, this.size); }
@@ -145,7 +148,7 @@ class Row {
     if (!this.isResident(page)) {
       layers[4] = live;
       layers[5] = end - start - live;
-    } else if (live > 0 || (this.used > 0 && start < this.management)
+    } else if (live > 0 || this.releasableBytes === 0 || (this.used > 0 && start < this.management)
       || (start === 0 && this.firstPinned) || (end === this.size && this.lastPinned)) {
       const inSlots = Math.max(0, Math.min(end, this.slotStart(this.total)) - Math.max(start, this.management));
       layers[0] = live;
@@ -181,6 +184,21 @@ class Frame {
   find(address) {
     const row = this.rows[partitionPoint(this.rows.length, (index) => this.rows[index].address <= address) - 1];
     return row && address - row.address < row.size ? { row, offset: Number(address - row.address) } : null;
+  }
+
+  /** The numbers of the pages on which an object of a type starts, and the rows that have such a page. */
+  placesOf(name) {
+    const pages = new Set(), rows = new Set();
+    for (const [first, text] of this.types?.ranked.find((type) => type.name === name)?.pages ?? []) {
+      [...BigInt(text).toString(2)].reverse().forEach((bit, index) => bit === '1' && pages.add(first + index));
+    }
+    for (const page of pages) {
+      let at = partitionPoint(this.rows.length, (index) => this.rows[index].firstPage <= page);
+      for (let row; (row = this.rows[--at]) && row.firstPage + row.pageAt(row.size - 1) >= page;) {
+        if (row.used > 0) rows.add(row);
+      }
+    }
+    return { pages, rows };
   }
 
   site(key) {

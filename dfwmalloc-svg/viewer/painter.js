@@ -42,7 +42,7 @@ class Painter {
     this.cells = 0;
   }
 
-  /** Paints the tiles off screen. `highlight` is null, or has `includes(row)` and maybe a `site`. */
+  /** Paints the tiles off screen. `highlight` is null, or has `includes(row)` and maybe a `site` or the `pages` to light. */
   paint(world, frame, camera, highlight) {
     this.#begin(camera);
     const clip = camera.visible(), groups = [new Map(), new Map()];
@@ -58,7 +58,7 @@ class Painter {
         // A gap narrower than a pixel would show at some tiles and not at others.
         const level = levelOf(row, camera.zoom), growth = level === 'blocks' && height * (PITCH - 1) * this.scale < 1 ? PITCH : 1;
         const piece = { x, y, width: row.isRegular ? width : width * growth, height: height * growth, start, end };
-        this.#paintPiece(row, piece, clip, level, isBright ? this.bright : this.dim, highlight?.site);
+        this.#paintPiece(row, piece, clip, level, isBright ? this.bright : this.dim, highlight ?? {});
       }
     });
     groups[0].forEach((group) => this.#paintGroup(group, groupSide, this.dim));
@@ -98,10 +98,12 @@ class Painter {
     this.cells++;
   }
 
-  #paintPiece(row, piece, clip, level, brushes, site) {
+  #paintPiece(row, piece, clip, level, rowBrushes, { site, pages }) {
     this.levels.add(level);
-    const { layers, pair } = this, stacked = row.isUnused ? brushes.unusedLayers : brushes.layers;
+    const { layers, pair } = this, isByPage = pages && level !== 'blocks' && !row.isRegular;
     WALKS[level](row, piece, clip, (start, end, x, y, width, height) => {
+      const brushes = isByPage && !pages.has(row.firstPage + row.pageAt(start)) ? this.dim : rowBrushes;
+      const stacked = row.isUnused ? brushes.unusedLayers : brushes.layers;
       if (level !== 'slots') {
         if (level === 'pages') row.pageLayers(row.pageAt(start), layers);
         else this.#drawnLayers(row);
@@ -120,7 +122,7 @@ class Painter {
       // Regular allocations touch, so their ends need a wider seam than their pages have.
       this.raster.fill(right - 2 * this.ratio, top, right, top + side + 1, { pixel: pixelOf(this.colours.background) });
     }
-    if (row.packing === 'C') this.#paintCorner(piece, top, clamp(Math.round(side / 7), 1, 12 * this.ratio), brushes.crypto);
+    if (row.packing === 'C') this.#paintCorner(piece, top, clamp(Math.round(side / 7), 1, 12 * this.ratio), rowBrushes.crypto);
     if (!row.isRegular && side >= 176 * this.ratio) this.captions.push({ row, piece });
   }
 

@@ -31,6 +31,7 @@ class Panels {
     byId('caveats').replaceChildren(...caveats.map((text) => element('p', '', text)));
     this.#list('classes', frame.classes, (entry) => this.#classEntry(entry));
     this.#list('arenas', frame.arenas, (arena) => this.#entry(arena.name, arena.waste, () => this.viewer.goToArena(arena.id)));
+    this.#showTypes(frame.types);
     this.#showSites(frame.sites);
   }
 
@@ -55,6 +56,16 @@ class Panels {
     return entry;
   }
 
+  #showTypes(types) {
+    byId('types-panel').hidden = !types;
+    this.#list('types', types?.ranked ?? [], ({ name, pinned, summary }) => {
+      const entry = this.#entry(name, pinned, () => this.viewer.toggleHighlight({ type: name }));
+      entry.dataset.key = name;
+      return element('div', '', entry, Object.assign(element('div', 'note', summary), { hidden: true }));
+    }, types?.count ?? 0);
+    if (types) byId('types').append(element('p', 'note', `Blocks with no name: ${formatBytes(types.unnamed)}`));
+  }
+
   #showSites(sites) {
     byId('sites-panel').hidden = !sites;
     this.#list('sites', sites?.ranked ?? [], ({ key, name, pinned, frames, summary }) => {
@@ -68,9 +79,9 @@ class Panels {
 
   showHighlight(choice) {
     for (const entry of document.querySelectorAll('.entry[data-key]')) {
-      const isChosen = entry.dataset.key === (choice?.site ?? choice?.sizeClass);
+      const isChosen = entry.dataset.key === (choice?.site ?? choice?.type ?? choice?.sizeClass);
       entry.setAttribute('aria-pressed', isChosen);
-      if (entry.closest('#sites')) entry.nextSibling.hidden = !isChosen;
+      if (entry.closest('#sites, #types')) entry.nextSibling.hidden = !isChosen;
     }
   }
 

@@ -8,7 +8,7 @@ class Viewer {
     const shared = JSON.parse(byId('shared').textContent), map = byId('map');
     this.sources = document.querySelectorAll('script.frame');
     this.cache = new Map();
-    /** The size class or site that is lit, the cell whose details are kept, and the point under the mouse. */
+    /** The size class, site or type that is lit, the cell whose details are kept, and the point under the mouse. */
     this.choice = this.kept = this.pointer = null;
     this.panels = new Panels(shared, this);
     this.painter = new Painter(map, shared.paints);
@@ -37,14 +37,15 @@ class Viewer {
   }
 
   toggleHighlight(choice) {
-    this.#setChoice(choice.site === this.choice?.site && choice.sizeClass === this.choice?.sizeClass ? null : choice);
+    this.#setChoice(['site', 'sizeClass', 'type'].every((key) => choice[key] === this.choice?.[key]) ? null : choice);
   }
 
   #setChoice(choice) {
     const sizeClass = this.frame.classes.findIndex((entry) => entry.name === choice?.sizeClass);
-    const siteRows = this.frame.siteRows.get(choice?.site);
+    const places = choice?.type && this.frame.placesOf(choice.type);
+    const rows = places?.rows ?? this.frame.siteRows.get(choice?.site);
     this.choice = choice;
-    this.highlight = choice && { site: choice.site, includes: (row) => row.sizeClass === sizeClass || !!siteRows?.has(row) };
+    this.highlight = choice && { site: choice.site, pages: places?.pages, includes: (row) => row.sizeClass === sizeClass || !!rows?.has(row) };
     this.byWaste = null;
     this.panels.showHighlight(choice);
     this.redraw();

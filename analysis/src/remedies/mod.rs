@@ -1,6 +1,7 @@
 //! Whether a heap is healthy, and what would shrink it by how much.
 
 mod packing;
+mod python;
 mod trim;
 
 use std::cmp::Reverse;
@@ -16,6 +17,7 @@ const PRICERS: &[fn(&Analysis<'_>) -> Vec<Remedy>] = &[
     // No byte may be counted by two of them.
     trim::remedies,
     packing::remedies,
+    python::remedies,
 ];
 
 /// An amount and a share, both of which must be reached.
@@ -37,7 +39,7 @@ impl Threshold {
 pub struct Remedy {
     /// What to do.
     pub action: Action,
-    /// Resident bytes that it would return. No byte is counted in two remedies.
+    /// Resident bytes that it would return. No byte is counted in two remedies, unless they are alternatives.
     pub bytes: u64,
     /// How far to trust `bytes`.
     pub accuracy: Accuracy,
@@ -54,6 +56,10 @@ pub enum Action {
     RepackRest,
     /// Use one arena, so that there is one set of tables, and one part-filled page for each class.
     MergeArenas,
+    /// Have Python take its small objects from DFWMalloc, which returns single pages.
+    PythonOnMalloc,
+    /// Instead, move the objects in Python's pools together.
+    RepackPython,
 }
 
 impl Action {
@@ -64,6 +70,8 @@ impl Action {
             Self::Repack(_) => "repack",
             Self::RepackRest => "repack_rest",
             Self::MergeArenas => "merge_arenas",
+            Self::PythonOnMalloc => "python_on_malloc",
+            Self::RepackPython => "repack_python",
         }
     }
 

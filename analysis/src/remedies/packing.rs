@@ -22,7 +22,7 @@ pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
     remedies.push(repack(Action::RepackRest, rest.sum()));
 
     let tails: u64 = pinned.values().map(|pinned| pinned.tails - pinned.largest_tail).sum();
-    let arenas = analysis.arenas.len().max(1) as u64;
+    let arenas = analysis.arenas.iter().filter(|arena| !arena.is_python).count().max(1) as u64;
     let bytes = tails + (arenas - 1) * ARENA_OVERHEAD.min(analysis.dump.metadata().overhead / arenas);
     remedies.push(Remedy { action: Action::MergeArenas, bytes, accuracy: Accuracy::Estimate });
     remedies
@@ -35,7 +35,7 @@ fn pinned_by_class(analysis: &Analysis<'_>) -> BTreeMap<Class, Pinned> {
         |a: &RowView<'_>, b: &RowView<'_>| (a.row.end() - 1) / page_size == b.row.address / page_size;
     for neighbours in analysis.rows.chunk_by(share_a_page) {
         let pinner = neighbours.iter().find(|view| view.row.used > 0);
-        for view in neighbours {
+        for view in neighbours.iter().filter(|view| !view.row.is_python()) {
             let mut key = (Class::of(view.row), view.row.arena);
             // Beyond an arena's last page, unused blocks are holes that go when their neighbours are repacked.
             if key.0 == Class::Unused

@@ -79,7 +79,7 @@ impl Painter {
         let length: f64 = pieces.iter().map(|piece| piece.width).sum();
         let page_area = length * pieces[0].height / (pages.end - pages.start) as f64;
         match (self.scale.level, Class::of(row)) {
-            (Level::Slots, Class::Slots(_)) => self.fill_slots(drawing, view, pieces[0]),
+            (Level::Slots, Class::Slots(_) | Class::Python(_)) => self.fill_slots(drawing, view, pieces[0]),
             (Level::Slots | Level::Pages, _) if page_area >= 3.0 => {
                 let page_at =
                     |x: f64| pages.start + ((pages.end - pages.start) as f64 * x / length).round() as u64;
@@ -96,7 +96,9 @@ impl Painter {
     /// The layers of part of a row, with free bytes named as finely as the level allows.
     fn layers(&self, view: &RowView<'_>, usage: &Usage) -> [(Paint, u64); 6] {
         layers(usage).map(|(paint, bytes)| match paint {
-            Paint::Pinned | Paint::Releasable if Class::of(view.row) == Class::Unused => {
+            Paint::Pinned | Paint::Releasable
+                if matches!(Class::of(view.row), Class::Unused | Class::PythonUnused) =>
+            {
                 (Paint::Unused, bytes)
             }
             Paint::Pinned | Paint::Releasable if self.scale.level == Level::Slots => (Paint::Freed, bytes),
@@ -257,7 +259,7 @@ fn caption(tile: &Tile<'_>, strip: &Strip<'_>, room: f64) -> String {
             let count = Count(tile.rows.len() as u64);
             vec![format!("{count} empty"), format!("× {count}")]
         }
-        Class::Unused => vec!["unused".into()],
+        Class::Unused | Class::PythonUnused => vec!["unused".into()],
         class => {
             let share = Percent::of(row.used, row.total).to_string();
             let used = if row.total < 100 { format!("{} of {}", row.used, row.total) } else { share.clone() };

@@ -36,6 +36,7 @@ fn contents(row: &Row) -> String {
         Class::Regular if row.used > 0 => format!("regular allocation of {size}"),
         Class::Regular => format!("free gap of {size}"),
         Class::Unused => format!("unused block of {size}"),
+        Class::PythonUnused => format!("unused Python pool of {size}"),
         class => format!(
             "{size} {} of {} × {class}: {} used, {} freed",
             if row.packing == Packing::Crypto { "crypto block" } else { "block" },

@@ -102,6 +102,7 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
         "classes": Vec::from_iter(classes),
         "arenas": Vec::from_iter(arenas),
         "sites": analysis.sites().map(|sites| describe_sites(&sites, analysis)),
+        "types": super::types::describe(analysis),
         "pageSize": metadata.page_size,
         "rows": rows.len(),
         "samples": samples,

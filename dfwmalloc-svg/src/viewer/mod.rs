@@ -1,6 +1,7 @@
 //! The viewer: one HTML file with the script from `viewer/` and a frame for each dump.
 
 mod frame;
+mod types;
 
 use std::fmt::Write;
 

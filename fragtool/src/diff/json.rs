@@ -16,6 +16,8 @@ pub struct Json<'a> {
     heap: Growth,
     size_classes: Vec<changes::ClassJson>,
     arenas: Vec<changes::ArenaJson>,
+    #[serde(flatten)]
+    types: super::types::Json,
 }
 
 #[derive(Serialize)]
@@ -46,6 +48,7 @@ impl<'a> Json<'a> {
             heap: Growth::from(&difference.heap),
             size_classes: changes::classes_json(comparison),
             arenas: changes::arenas_json(comparison),
+            types: super::types::json(comparison),
         }
     }
 }

@@ -6,6 +6,7 @@ mod changes;
 mod json;
 mod moments;
 mod text;
+mod types;
 mod verdict;
 
 use std::path::PathBuf;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Comparison, changes, moments, verdict};
+use super::{Comparison, changes, moments, types, verdict};
 
 /// Prints a blank line and then its lines, or nothing if the dumps have nothing for it.
 type Section = fn(&mut dyn Write, &Comparison<'_>) -> io::Result<()>;
@@ -11,6 +11,7 @@ const SECTIONS: &[Section] = &[
     // What the reader needs first comes first.
     verdict::write,
     moments::write,
+    types::write,
     changes::write_classes,
     changes::write_arenas,
 ];

@@ -65,6 +65,8 @@ fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Ver
         Some((Class::Slots(size), _)) => writeln!(out, ", most in the {size} B class.")?,
         Some((Class::Regular, _)) => writeln!(out, ", most in regular allocations.")?,
         Some((Class::Unused, _)) => writeln!(out, ", most in unused blocks.")?,
+        Some((Class::Python(size), _)) => writeln!(out, ", most in Python's {size} B class.")?,
+        Some((Class::PythonUnused, _)) => writeln!(out, ", most in Python's unused pools.")?,
         None => writeln!(out, ".")?,
     }
     let steps = comparison.history.moments.windows(2);

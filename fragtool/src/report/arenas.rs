@@ -23,8 +23,8 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     write_heading(out, "Arena", "thread")?;
     let (shown, rest) = listing.split(&analysis.arenas, |arena| &arena.usage);
     for arena in shown {
-        let owner =
-            threads(&arena.threads).unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
+        let owner = arena.interpreter().or_else(|| threads(&arena.threads));
+        let owner = owner.unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
         write_usage(out, &arena.id.to_string(), &arena.usage, &owner)?;
     }
     write_rest(out, rest.iter().map(|arena| arena.usage))

@@ -36,10 +36,10 @@ fn histogram(class: &ClassSummary) -> String {
     const BARS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let tallest = class.fullness.into_iter().fold(1, u64::max);
     match class.class {
-        Class::Slots(_) => {
+        Class::Slots(_) | Class::Python(_) => {
             class.fullness.iter().map(|blocks| BARS[(blocks * 8).div_ceil(tallest) as usize]).collect()
         }
-        Class::Regular | Class::Unused => String::new(),
+        Class::Regular | Class::Unused | Class::PythonUnused => String::new(),
     }
 }
 
@@ -85,6 +85,8 @@ fn kind(class: Class) -> &'static str {
         Class::Slots(_) => "slots",
         Class::Regular => "regular",
         Class::Unused => "unused",
+        Class::Python(_) => "python",
+        Class::PythonUnused => "python_unused",
     }
 }
 

@@ -6,7 +6,7 @@ use dfwmalloc_analysis::Ledger;
 use dfwmalloc_cli::display::Percent;
 use serde::Serialize;
 
-use super::{Report, arenas, classes, remedies, sites};
+use super::{Report, arenas, classes, remedies, sites, types};
 
 pub fn write_json(out: &mut dyn Write, value: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *out, value)?;
@@ -35,6 +35,8 @@ pub struct Json<'a> {
     remedies: Vec<remedies::Json>,
     #[serde(flatten)]
     sites: sites::Json<'a>,
+    #[serde(flatten)]
+    types: types::Json<'a>,
 }
 
 impl<'a> Json<'a> {
@@ -62,6 +64,7 @@ impl<'a> Json<'a> {
             arenas: arenas::json(report),
             remedies: remedies::json(report),
             sites: sites::json(report),
+            types: types::json(report),
         }
     }
 }

@@ -11,6 +11,7 @@ mod sites;
 mod summary;
 mod table;
 mod text;
+mod types;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -24,6 +25,7 @@ pub(crate) use arenas::threads;
 pub(crate) use classes::ClassKey;
 pub(crate) use json::write_json;
 pub(crate) use summary::title;
+pub(crate) use types::Named;
 
 use crate::source;
 
@@ -44,7 +46,7 @@ pub struct Args {
     /// Print the bytes that each call stack pins, for flame graph tools
     #[arg(long, group = "format")]
     folded: bool,
-    /// List this many size classes, arenas and sites, instead of what fits a screen
+    /// List this many size classes, arenas, types and sites, instead of what fits a screen
     #[arg(long, value_name = "N", group = "format")]
     top: Option<usize>,
     /// Exit with status 3 if more than this share of resident memory is free

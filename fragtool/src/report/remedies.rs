@@ -61,6 +61,7 @@ fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -
             "Repack all the other classes".into()
         }
         Action::RepackRest => "Repack all classes: copy all data, then free the originals".into(),
+        Action::PythonOnMalloc | Action::RepackPython => super::types::advice(remedy, analysis),
         Action::MergeArenas => {
             format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
         }

@@ -76,7 +76,7 @@ impl Interpreter {
     }
 }
 
-fn unread(name: String, why: &str) -> Python {
+pub fn unread(name: String, why: &str) -> Python {
     Python { name, unread: Some(why.into()), ..Python::default() }
 }
 

@@ -16,7 +16,7 @@ use std::ops::Range;
 use dfwmalloc_program::Program;
 use dfwmalloc_protocol::dump::{Dump, Python, Row};
 
-use interpreter::Interpreter;
+use interpreter::{Interpreter, unread};
 pub use objects::{HEAD_SIZE, Objects, TypeName};
 
 /// What was read of the Python in a process.
@@ -31,32 +31,51 @@ pub struct Reading {
     pub objects: Option<Objects>,
 }
 
-/// Reads the Python in a process, if it has one. `malloc` has the rows of its other heap, which the new ones will
-/// not overlap.
-pub fn read(program: &mut Program<'_>, malloc: &Dump) -> Option<Reading> {
-    let interpreter = match Interpreter::find(program)? {
-        Ok(interpreter) => interpreter,
-        Err(summary) => {
-            return Some(Reading { summary, rows: Vec::new(), arenas: Vec::new(), objects: None });
+/// A Python in a process, which may be of a kind that cannot be read.
+pub struct Found(Result<Interpreter, Python>);
+
+/// Looks for Python among the loaded files.
+pub fn find(program: &mut Program<'_>) -> Option<Found> {
+    Interpreter::find(program).map(Found)
+}
+
+impl Found {
+    /// Reads its heap. `malloc` has the rows of the process's other heap, which the new ones will not overlap.
+    pub fn read(self, program: &mut Program<'_>, malloc: &Dump) -> Reading {
+        match self.0.and_then(|interpreter| read(program, &interpreter, malloc)) {
+            Ok(reading) => reading,
+            Err(summary) => Reading { summary, rows: Vec::new(), arenas: Vec::new(), objects: None },
         }
-    };
-    let (mut arenas, damaged) = arenas::find(program, &interpreter);
+    }
+}
+
+fn read(program: &mut Program<'_>, interpreter: &Interpreter, malloc: &Dump) -> Result<Reading, Python> {
+    let (mut arenas, damaged) = arenas::find(program, interpreter);
     // An arena that was unmapped a moment ago may have made way for another, or for a block of malloc's.
     arenas.sort_by_key(|arena| arena.addresses.start);
     arenas.dedup_by(|next, kept| next.addresses.start < kept.addresses.end);
     arenas.retain(|arena| !overlaps(malloc.rows(), &arena.addresses));
-
     let (rows, skipped) = pools::read(program, &arenas);
-    let arenas: Vec<_> = arenas.into_iter().map(|arena| arena.addresses).collect();
-    let witness = interpreter.witness;
-    let is_heap_known = !arenas.is_empty() || malloc.rows().is_empty() || malloc.row_at(witness).is_some();
-    let summary = Python {
-        name: interpreter.name.clone(),
-        unread: (!is_heap_known).then(|| "its objects come from another allocator, such as mimalloc".into()),
-        has_debug_hooks: interpreter.has_debug_hooks,
-        skipped: skipped + damaged,
-    };
-    Some(Reading { summary, rows, arenas, objects: Some(Objects::new(&interpreter)) })
+
+    let name = interpreter.name.clone();
+    if program.source().has_given_up() {
+        return Err(unread(name, "the time was up. Raise --timeout"));
+    }
+    // With PYTHONMALLOC=malloc there are no arenas, and nothing is missing.
+    if arenas.is_empty() && malloc.row_at(interpreter.witness).is_none() {
+        return Err(unread(name, "its objects are in a heap of another kind, such as mimalloc's"));
+    }
+    Ok(Reading {
+        summary: Python {
+            name,
+            unread: None,
+            has_debug_hooks: interpreter.has_debug_hooks,
+            skipped: skipped + damaged,
+        },
+        rows,
+        arenas: arenas.into_iter().map(|arena| arena.addresses).collect(),
+        objects: Some(Objects::new(interpreter)),
+    })
 }
 
 fn overlaps(rows: &[Row], addresses: &Range<u64>) -> bool {

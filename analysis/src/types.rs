@@ -1,0 +1,158 @@
+//! The types of the used blocks, ranked by the free bytes that they pin. The tool that took the dump measured them,
+//! because only it could look into the blocks.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::fmt;
+
+use dfwmalloc_protocol::dump::{Holding, Type};
+
+use crate::{Analysis, growth};
+
+/// No sum of figures from a dump goes beyond this, so that each difference fits an `i64`.
+const LIMIT: u64 = 1 << 56;
+
+/// What tells one type from another, also across dumps and processes.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TypeName {
+    /// Such as `Session` or `std::thread::_State`.
+    pub name: String,
+    /// The module of a Python class.
+    pub module: Option<String>,
+    /// `python` or `c++`.
+    pub language: String,
+}
+
+impl From<&Type> for TypeName {
+    fn from(found: &Type) -> Self {
+        Self { name: found.name.clone(), module: found.module.clone(), language: found.language.clone() }
+    }
+}
+
+/// The name, then the module in brackets.
+impl fmt::Display for TypeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.module {
+            Some(module) => f.pad(&format!("{} ({module})", self.name)),
+            None => f.pad(&self.name),
+        }
+    }
+}
+
+/// The types in one dump or several.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Types {
+    /// The most pinned bytes first.
+    pub ranked: Vec<(TypeName, Holding)>,
+    /// The blocks with no name, by size. The most pinned bytes first.
+    pub unnamed: Vec<(u64, Holding)>,
+    /// The pages on which a used block starts.
+    pub pages: u64,
+    /// How many of those were read.
+    pub pages_read: u64,
+}
+
+/// How one type changed between two dumps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TypeChange {
+    /// In the number of blocks.
+    pub count: i64,
+    /// In their bytes.
+    pub live: i64,
+    /// Two standard errors of that.
+    pub live_margin: u64,
+    /// In the free bytes that they pin.
+    pub pinned: i64,
+    /// Two standard errors of that.
+    pub pinned_margin: u64,
+}
+
+impl TypeChange {
+    /// From one holding to a later one.
+    pub fn between(before: &Holding, after: &Holding) -> Self {
+        Self {
+            count: growth(before.count, after.count),
+            live: growth(before.live, after.live),
+            live_margin: combined(before.live_margin, after.live_margin),
+            pinned: growth(before.pinned, after.pinned),
+            pinned_margin: combined(before.pinned_margin, after.pinned_margin),
+        }
+    }
+}
+
+impl Analysis<'_> {
+    /// Ranks the types, if the blocks were looked into.
+    pub fn types(&self) -> Option<Types> {
+        let naming = self.dump.metadata().naming.as_ref()?;
+        let named = naming.types.values().filter(|found| !found.name.is_empty());
+        Some(Types {
+            ranked: ranked(named.map(|found| (found.into(), found.holding))),
+            unnamed: ranked(naming.unnamed.iter().map(|(&size, &holding)| (size, holding))),
+            pages: naming.pages,
+            pages_read: naming.pages_read,
+        })
+    }
+
+    /// The type that pins most, if it pins so much that it is the place to start.
+    pub fn worst_type(&self) -> Option<(TypeName, Holding)> {
+        let types = self.dump.metadata().naming.as_ref()?.types.values();
+        let worst = types.max_by_key(|found| found.holding.pinned)?;
+        (worst.holding.pinned > self.ledger.free_pinned / 4).then(|| (worst.into(), worst.holding))
+    }
+}
+
+impl Types {
+    /// Whether the figures are scaled up from a sample of the pages.
+    pub fn is_sampled(&self) -> bool {
+        self.pages_read < self.pages
+    }
+
+    /// All the blocks with no name.
+    pub fn all_unnamed(&self) -> Holding {
+        total_holding(self.unnamed.iter().map(|(_, holding)| holding))
+    }
+
+    /// The types that changed by the time of a later dump, the most growth first.
+    pub fn growth_to(&self, later: &Self) -> Vec<(TypeName, TypeChange)> {
+        let mut both: BTreeMap<&TypeName, [Holding; 2]> = BTreeMap::new();
+        for (side, types) in [self, later].into_iter().enumerate() {
+            types.ranked.iter().for_each(|(name, holding)| both.entry(name).or_default()[side] = *holding);
+        }
+        let changed = both.into_iter().filter(|(_, [before, after])| before != after);
+        let mut changes: Vec<_> = changed
+            .map(|(name, [before, after])| (name.clone(), TypeChange::between(&before, &after)))
+            .collect();
+        changes.sort_by_key(|(_, it)| {
+            Reverse((it.live.max(it.pinned).max(0), it.live.abs().max(it.pinned.abs())))
+        });
+        changes
+    }
+}
+
+/// The sum of some holdings.
+pub fn total_holding<'a>(holdings: impl IntoIterator<Item = &'a Holding>) -> Holding {
+    holdings.into_iter().fold(Holding::default(), |sum, next| Holding {
+        count: LIMIT.min(sum.count + next.count),
+        live: LIMIT.min(sum.live + next.live),
+        live_margin: combined(sum.live_margin, next.live_margin),
+        pinned: LIMIT.min(sum.pinned + next.pinned),
+        pinned_margin: combined(sum.pinned_margin, next.pinned_margin),
+    })
+}
+
+/// The margin of a sum or a difference of independent estimates.
+fn combined(one: u64, other: u64) -> u64 {
+    (one as f64).hypot(other as f64).round() as u64
+}
+
+/// Adds up the holdings of each key.
+fn ranked<K: Ord>(holdings: impl Iterator<Item = (K, Holding)>) -> Vec<(K, Holding)> {
+    let mut sums: BTreeMap<K, Holding> = BTreeMap::new();
+    for (key, holding) in holdings {
+        let sum = sums.entry(key).or_default();
+        *sum = total_holding([&*sum, &holding]);
+    }
+    let mut sums = Vec::from_iter(sums);
+    sums.sort_by_key(|(_, holding)| Reverse((holding.pinned, holding.live)));
+    sums
+}

@@ -1,0 +1,232 @@
+//! Python's own heap, and the types that pin memory.
+
+use std::io::{self, Write};
+
+use dfwmalloc_analysis::{Action, Analysis, Remedy, TypeName, Types, Usage, total_holding};
+use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
+use dfwmalloc_protocol::dump::Holding;
+use serde::Serialize;
+
+use super::Report;
+
+/// How many types, and how many sizes of unnamed blocks, fit the screen.
+const LINES: usize = 4;
+const UNNAMED_LINES: usize = 2;
+const NAME_WIDTH: usize = 30;
+
+pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
+    let analysis = report.analysis;
+    if let Some(types) = analysis.types() {
+        write_table(out, &types, report.top)?;
+    }
+    let pools = pools(analysis);
+    match &analysis.dump.metadata().python {
+        Some(python) if pools.size > 0 => {
+            let (name, resident) = (shorten(&python.name, 24), Bytes(pools.resident()));
+            writeln!(out, "\n{name} has {resident} in its own pools. It returns only whole arenas of")?;
+            writeln!(out, "them, so no trim helps there. Objects on its own free lists count as used.")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A table of the types that pin most or, where they hold far more than they pin, that hold most.
+pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io::Result<()> {
+    if types.ranked.is_empty() {
+        return Ok(());
+    }
+    let all = total_holding(types.ranked.iter().map(|it| &it.1).chain(types.unnamed.iter().map(|it| &it.1)));
+    let error = if types.is_sampled() { "error" } else { "" };
+    writeln!(
+        out,
+        "\n{:<NAME_WIDTH$}{:>9}{:>7}{:>10}{:>12}{}",
+        "Type",
+        "pins",
+        "share",
+        "live",
+        "count",
+        cell(error)
+    )?;
+    let mut line = |name: &str, holding: &Holding| {
+        // A C++ name is often too long for a cell, and its end is as telling as its start.
+        let name = if name.chars().count() < NAME_WIDTH {
+            name
+        } else {
+            writeln!(out, "{}", shorten(name, if top.is_some() { usize::MAX } else { 79 }))?;
+            ""
+        };
+        let (pinned, share) = (Bytes(holding.pinned), Percent::of(holding.pinned, all.pinned));
+        let (live, count) = (Bytes(holding.live), Count(holding.count));
+        let error =
+            if types.is_sampled() { format!("±{}", Bytes(holding.pinned_margin)) } else { String::new() };
+        writeln!(out, "{name:<NAME_WIDTH$}{pinned:>9}{share:>7}{live:>10}{count:>12}{}", cell(&error))
+    };
+    let [shown, rest] = split(&types.ranked, &all, top, LINES);
+    shown.iter().try_for_each(|(name, holding)| line(&name.to_string(), holding))?;
+    if !rest.is_empty() {
+        line(&format!("{} more", Count(rest.len() as u64)), &total_holding(rest.iter().map(|it| &it.1)))?;
+    }
+    let [shown, rest] = split(&types.unnamed, &all, top, UNNAMED_LINES);
+    shown
+        .iter()
+        .try_for_each(|(size, holding)| line(&format!("unnamed, {}", unnamed_size(*size)), holding))?;
+    if !rest.is_empty() {
+        let name = if shown.is_empty() { "unnamed" } else { "unnamed, other sizes" };
+        line(name, &total_holding(rest.iter().map(|it| &it.1)))?;
+    }
+    if types.is_sampled() {
+        writeln!(out, "Scaled up from {} of {} pages.", Count(types.pages_read), Count(types.pages))?;
+    }
+    Ok(())
+}
+
+fn cell(text: &str) -> String {
+    if text.is_empty() { String::new() } else { format!("{text:>11}") }
+}
+
+fn unnamed_size(size: u64) -> String {
+    if size <= 1024 { format!("{size} B") } else { format!("up to {}", Bytes(size)) }
+}
+
+/// What gets a line of its own, in the order given, and the rest. Whatever holds much is shown though it pins nothing.
+fn split<'a, K>(
+    list: &'a [(K, Holding)],
+    all: &Holding,
+    top: Option<usize>,
+    lines: usize,
+) -> [Vec<&'a (K, Holding)>; 2] {
+    let is_shown = |rank: usize, holding: &Holding| match top {
+        Some(top) => rank < top,
+        None => rank < lines && holding.pinned > all.pinned / 50 || holding.live > all.live / 8,
+    };
+    let (shown, rest): (Vec<_>, Vec<_>) =
+        list.iter().enumerate().partition(|(rank, it)| is_shown(*rank, &it.1));
+    [shown, rest].map(|part| part.into_iter().map(|it| it.1).collect())
+}
+
+fn pools(analysis: &Analysis<'_>) -> Usage {
+    analysis.classes.iter().filter(|class| class.class.is_python()).map(|class| class.usage).sum()
+}
+
+/// The sentence for one of Python's two remedies.
+pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
+    let library = analysis.dump.metadata().library.as_deref();
+    match remedy.action {
+        Action::PythonOnMalloc if library.is_some_and(|it| it.starts_with(|c: char| c.is_ascii_digit())) => {
+            "Restart with PYTHONMALLOC=malloc".into()
+        }
+        Action::PythonOnMalloc => "Restart with PYTHONMALLOC=malloc LD_PRELOAD=libdfwmalloc.so".into(),
+        _ => {
+            let worst = analysis.worst_type().filter(|(worst, _)| worst.language == "python");
+            let survivors =
+                worst.map_or("survivor".into(), |(worst, _)| shorten(&worst.name, 24).into_owned());
+            format!("Repack: copy each {survivors}, then drop the originals")
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Json<'a> {
+    python: Option<PythonJson<'a>>,
+    #[serde(flatten)]
+    types: TypesJson,
+}
+
+#[derive(Serialize)]
+struct PythonJson<'a> {
+    name: &'a str,
+    unread: Option<&'a str>,
+    debug_hooks: bool,
+    skipped_bytes: u64,
+    pools: Usage,
+}
+
+#[derive(Serialize)]
+pub struct TypesJson {
+    types: Vec<Named<Figures>>,
+    unnamed: Option<UnnamedJson>,
+    naming: Option<NamingJson>,
+}
+
+/// The keys that identify a type, beside some figures.
+#[derive(Serialize)]
+pub struct Named<T> {
+    name: String,
+    module: Option<String>,
+    language: String,
+    #[serde(flatten)]
+    figures: T,
+}
+
+impl<T> Named<T> {
+    pub fn new(TypeName { name, module, language }: TypeName, figures: T) -> Self {
+        Self { name, module, language, figures }
+    }
+}
+
+#[derive(Serialize)]
+struct Figures {
+    pinned_bytes: u64,
+    pinned_margin: u64,
+    live_bytes: u64,
+    live_margin: u64,
+    count: u64,
+}
+
+impl From<Holding> for Figures {
+    fn from(Holding { count, live, live_margin, pinned, pinned_margin }: Holding) -> Self {
+        Self { pinned_bytes: pinned, pinned_margin, live_bytes: live, live_margin, count }
+    }
+}
+
+#[derive(Serialize)]
+struct UnnamedJson {
+    #[serde(flatten)]
+    figures: Figures,
+    sizes: Vec<SizeJson>,
+}
+
+#[derive(Serialize)]
+struct SizeJson {
+    size: u64,
+    #[serde(flatten)]
+    figures: Figures,
+}
+
+#[derive(Serialize)]
+struct NamingJson {
+    pages: u64,
+    pages_read: u64,
+}
+
+impl From<Option<Types>> for TypesJson {
+    fn from(types: Option<Types>) -> Self {
+        Self {
+            unnamed: types.as_ref().map(|types| UnnamedJson {
+                figures: types.all_unnamed().into(),
+                sizes: types
+                    .unnamed
+                    .iter()
+                    .map(|&(size, it)| SizeJson { size, figures: it.into() })
+                    .collect(),
+            }),
+            naming: types.as_ref().map(|&Types { pages, pages_read, .. }| NamingJson { pages, pages_read }),
+            types: types
+                .into_iter()
+                .flat_map(|it| it.ranked)
+                .map(|(name, it)| Named::new(name, it.into()))
+                .collect(),
+        }
+    }
+}
+
+pub fn json<'a>(report: &Report<'a>) -> Json<'a> {
+    let python = report.analysis.dump.metadata().python.as_ref().map(|python| PythonJson {
+        name: &python.name,
+        unread: python.unread.as_deref(),
+        debug_hooks: python.has_debug_hooks,
+        skipped_bytes: python.skipped,
+        pools: pools(report.analysis),
+    });
+    Json { python, types: report.analysis.types().into() }
+}
