@@ -144,7 +144,8 @@ fn an_outbox_can_be_robbed_while_its_owner_adds() {
             release(outbox.entries(), &mut robbed);
             robbed
         });
-        assert_eq!([outbox.add(16), outbox.add(32)], [false, true]);
+        assert!(outbox.has_room_for_two());
+        assert_eq!([outbox.add(16), outbox.has_room_for_two(), outbox.add(32)], [false, false, true]);
         let (robbed, mut sent) = (robber.join().unwrap(), Vec::new());
         release(outbox.entries(), &mut sent);
         assert_eq!(sorted([robbed, sent]), [16, 32]);

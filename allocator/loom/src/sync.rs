@@ -41,8 +41,12 @@ pub fn is_single_threaded() -> bool {
     false
 }
 
-pub fn holds_every_lock() -> bool {
+pub fn may_pass_taken_locks() -> bool {
     false
+}
+
+pub fn may_be_inside_gate() -> bool {
+    true
 }
 
 /// Together, the two barriers have the effect of a full fence on each side.

@@ -11,7 +11,7 @@ use crate::features::entry;
 pub(crate) use crate::features::inspect::dump_to_log;
 use crate::front::reclaim::{self, Patience};
 use crate::store::arena::registry;
-use crate::thread::threads;
+use crate::thread::{gate, threads};
 
 /// The version of this crate, as `major << 20 | minor << 10 | patch`.
 pub const VERSION: u32 = number(env!("CARGO_PKG_VERSION_MAJOR")) << 20
@@ -30,6 +30,7 @@ const fn number(text: &str) -> u32 {
 
 /// Gives every free page of every thread back to the kernel. Returns about how many bytes that was.
 pub fn trim() -> usize {
+    let Ok(_pass) = gate::enter() else { return 0 };
     entry::empty_quarantine();
     reclaim::trim(Patience::Wait).bytes
 }
@@ -37,6 +38,7 @@ pub fn trim() -> usize {
 /// Finishes the frees that threads have made of other threads' allocations, so that their owners can use
 /// the memory again. They finish by themselves too, a batch at a time.
 pub fn free_foreign() {
+    let Ok(_pass) = gate::enter() else { return };
     for cache in threads::all() {
         let _guard = cache.lock.lock();
         crate::store::arena::release(cache.outbox.entries(), Patience::Wait);
@@ -50,6 +52,7 @@ pub fn free_foreign() {
 ///
 /// Aborts the program if there is no such allocation, or if the debug heap finds its fences damaged.
 pub fn check<T: ?Sized>(pointer: *const T) -> usize {
+    let _pass_or_refusal = gate::enter();
     if pointer.is_null() { 0 } else { entry::check(pointer.addr()) }
 }
 

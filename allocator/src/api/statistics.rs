@@ -6,7 +6,7 @@ use crate::base::address::{self, BLOCK_HEAPS};
 use crate::store::arena::{self, Arena, registry};
 use crate::store::huge;
 use crate::thread::stack::{ADDRESS_MASK, Entry};
-use crate::thread::threads;
+use crate::thread::{gate, threads};
 
 /// Figures in bytes. They are exact while other threads stand still.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,6 +31,7 @@ pub struct Statistics {
 impl Statistics {
     /// Adds up every arena. It takes time in proportion to the number of threads.
     pub fn gather() -> Self {
+        let _pass_or_refusal = gate::enter();
         let mut totals = Self::default();
         for locked in registry::all().map(Arena::lock) {
             for usage in [&locked.blocks().usage, &locked.regular().usage] {

@@ -4,18 +4,14 @@ pub use core::hint::spin_loop;
 pub use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use core::sync::atomic::{Ordering, compiler_fence};
 
+pub use crate::os::fork::may_pass_taken_locks;
 pub use crate::os::{
     barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one, is_single_threaded,
 };
+pub use crate::thread::gate::may_be_inside as may_be_inside_gate;
 
 /// How often a thread looks at a taken lock before it sleeps.
 pub const SPINS: usize = 200;
-
-/// True during `fork`. A thread that is aborting acts as if it did, so that a crash reporter that allocates
-/// does not hang.
-pub fn holds_every_lock() -> bool {
-    crate::front::fork::is_forking_thread() || crate::os::log::is_stopping_thread()
-}
 
 /// Costs nothing, yet acts as a full fence towards a thread that calls [`heavy_barrier`].
 #[inline(always)]

@@ -4,12 +4,14 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::api::leaks::{Accounts, Leak};
+use crate::front::fork::stopgap;
 use crate::front::heap::{self, Place};
 pub use crate::front::heap::{
     allocate, allocate_aligned, allocate_in, allocate_zeroed, free, try_allocate, usable_size,
 };
 pub use crate::front::resize::reallocate;
 use crate::os::PAGE_SIZE;
+use crate::os::lock::Lock;
 use crate::os::log;
 pub use crate::os::log::not_allocated;
 use crate::store::arena::Arena;
@@ -22,6 +24,12 @@ pub const KEEPS_RECORDS: bool = false;
 
 pub fn start() {}
 
+pub fn locks() -> impl Iterator<Item = &'static Lock> {
+    core::iter::empty()
+}
+
+pub fn after_fork() {}
+
 /// Stops the program if a sized free names another size than was allocated.
 #[inline(always)]
 pub fn check_size(_pointer: *mut u8, _size: usize) {}
@@ -31,7 +39,10 @@ pub fn check(address: usize) -> usize {
     let (arena, class) = match heap::locate(address) {
         Place::Slot(arena, class) => (arena, class),
         Place::Regular(_, pages) => return pages * PAGE_SIZE,
-        Place::Elsewhere => return huge::size_at(address).unwrap_or_else(|| not_allocated(address)),
+        Place::Elsewhere => {
+            let size = huge::size_at(address).or_else(|| stopgap::size_at(address as *mut u8));
+            return size.unwrap_or_else(|| not_allocated(address));
+        }
     };
     let is_cached = threads::all().any(|cache| {
         let _guard = cache.lock.lock();

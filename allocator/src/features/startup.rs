@@ -2,10 +2,11 @@
 
 use core::ffi::{c_char, c_int};
 
-use crate::features::sites;
+use crate::features::{entry, sites};
 use crate::front::fork;
 use crate::front::reclaim::background;
 use crate::os;
+use crate::os::lock::Lock;
 use crate::os::settings;
 
 /// The priority puts it before a program's own constructors when it is linked in. The shared library
@@ -22,9 +23,23 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     sites::start();
     background::read_environment();
     os::enable_barriers();
-    crate::features::entry::start();
-    fork::register_handlers();
+    entry::start();
+    fork::register_handlers::<AllFeatures>();
     #[cfg(feature = "fragtool")]
     crate::features::inspect::start();
     background::start();
+}
+
+struct AllFeatures;
+
+impl fork::Features for AllFeatures {
+    fn locks() -> impl Iterator<Item = &'static Lock> {
+        entry::locks()
+    }
+
+    fn in_child() {
+        entry::after_fork();
+        #[cfg(feature = "fragtool")]
+        crate::features::inspect::after_fork();
+    }
 }

@@ -7,6 +7,7 @@ use crate::base::address::{self, REGULAR_HEAP};
 use crate::base::config::{ALIGNMENT, CRYPTO, MAX_ALLOCATION};
 use crate::base::size_class::SizeClass;
 use crate::features::sites;
+use crate::front::fork::stopgap::{self, StopgapOr};
 use crate::front::reclaim;
 use crate::os::log;
 use crate::os::{PAGE_SIZE, tls};
@@ -14,7 +15,7 @@ use crate::store::arena::{Arena, registry};
 use crate::store::blocks::class_map;
 use crate::store::huge;
 use crate::thread::stack::{Entry, FRESH_PAGES, address_in};
-use crate::thread::{ThreadCache, threads};
+use crate::thread::{ThreadCache, gate, threads};
 
 /// What to do with a pointer that is not in our memory.
 pub trait Foreign {
@@ -65,8 +66,10 @@ extern "C" fn allocate_slowly(size: usize) -> *mut u8 {
 /// A function of its own, so that sampling does not pay for its frame.
 #[cfg_attr(feature = "fragtool", inline(never))]
 extern "C" fn allocate_plainly(size: usize) -> *mut u8 {
-    let entry =
-        tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| take_slot(thread, class));
+    let entry = tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| {
+        let _pass = gate::enter().ok()?;
+        take_slot(thread, class)
+    });
     entry.map_or_else(|| allocate_in(None, size, ALIGNMENT, false), |entry| address_in(entry) as *mut u8)
 }
 
@@ -120,6 +123,10 @@ pub extern "C" fn allocate_unsampled(
     if size > MAX_ALLOCATION || align > 1 << 46 {
         return out_of_memory();
     }
+    let _pass = match stopgap::enter_to_allocate(arena.is_some(), size, align) {
+        Ok(pass) => pass,
+        Err(pointer) => return pointer,
+    };
     let mut may_retry = true;
     loop {
         if let Some(pointer) = attempt(arena, size, align, zeroed) {
@@ -216,6 +223,11 @@ unsafe extern "C" fn free_slowly<F: Foreign>(pointer: *mut u8) {
 
 #[inline(never)]
 unsafe extern "C" fn free_by_place<F: Foreign>(pointer: *mut u8) {
+    let _pass = match gate::enter() {
+        Ok(pass) => pass,
+        // SAFETY: the caller's promise.
+        Err(refusal) => return unsafe { stopgap::free(refusal, pointer, free::<F>) },
+    };
     let address = pointer as usize;
     match locate(address) {
         Place::Slot(arena, class) => free_slot(arena, class, address),
@@ -250,7 +262,7 @@ fn free_regular(arena: &'static Arena, address: usize) {
 unsafe fn free_elsewhere<F: Foreign>(pointer: *mut u8) {
     if !huge::free(pointer as usize) {
         // SAFETY: the program passed it to `free`.
-        unsafe { F::free(pointer) }
+        unsafe { StopgapOr::<F>::free(pointer) }
     }
 }
 
@@ -273,8 +285,9 @@ unsafe extern "C" fn usable_size_slowly<F: Foreign>(pointer: *mut u8) -> usize {
         Place::Slot(_, class) => class.size(),
         Place::Regular(_, pages) => pages * PAGE_SIZE,
         Place::Elsewhere => {
+            let _pass_or_refusal = gate::enter();
             // SAFETY: the caller's promise.
-            huge::size_at(pointer as usize).unwrap_or_else(|| unsafe { F::usable_size(pointer) })
+            huge::size_at(pointer as usize).unwrap_or_else(|| unsafe { StopgapOr::<F>::usable_size(pointer) })
         }
     }
 }

@@ -3,11 +3,13 @@
 use crate::base::config::{ALIGNMENT, MAX_ALLOCATION};
 use crate::base::size_class::{MAX_SLOT_SIZE, SizeClass};
 use crate::features::sites;
+use crate::front::fork::stopgap::{self, StopgapOr};
 use crate::front::heap::{self, Foreign, Place};
 use crate::front::reclaim;
 use crate::os::{PAGE_SIZE, tls};
 use crate::store::arena::Arena;
 use crate::store::huge;
+use crate::thread::gate;
 
 /// Smaller allocations move to exactly the class that they ask for.
 const HEADROOM_FROM: usize = 512;
@@ -53,6 +55,20 @@ unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: us
     if size > MAX_ALLOCATION {
         return heap::out_of_memory();
     }
+    let _pass = match gate::enter() {
+        Ok(pass) => pass,
+        // SAFETY: the caller's promise.
+        Err(refusal) => unsafe {
+            return stopgap::reallocate(
+                refusal,
+                pointer,
+                size,
+                align,
+                heap::usable_size::<F>,
+                heap::free::<F>,
+            );
+        },
+    };
     let address = pointer as usize;
     let suits = |old_size: usize| size <= old_size && size >= old_size - old_size / 4;
     let place = heap::locate(address);
@@ -80,7 +96,7 @@ unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: us
         (crate::features::private::arena_of_huge(address), old_size)
     } else {
         // SAFETY: the program passed it to `realloc`.
-        (None, unsafe { F::usable_size(pointer) })
+        (None, unsafe { StopgapOr::<F>::usable_size(pointer) })
     };
     // SAFETY: the caller's promise; the allocation has that size.
     unsafe { relocate::<F>(arena, pointer, old_size, size, align) }

@@ -3,8 +3,8 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::base::sync::{
-    AtomicU32, SPINS, futex_wait, futex_wake_one, holds_every_lock, is_single_threaded, light_barrier,
-    spin_loop,
+    AtomicU32, SPINS, futex_wait, futex_wake_one, is_single_threaded, light_barrier, may_be_inside_gate,
+    may_pass_taken_locks, spin_loop,
 };
 
 const FREE: u32 = 0;
@@ -15,7 +15,7 @@ const HELD_WITH_SLEEPERS: u32 = 2;
 #[repr(transparent)]
 pub struct Lock(pub AtomicU32);
 
-/// Proof that a lock is held. It has nothing to release if the thread holds every lock for `fork`.
+/// Proof that a lock is held. It has nothing to release if the thread went past a lock that will never be free.
 #[must_use]
 pub struct Guard<'a>(Option<&'a Lock>);
 
@@ -23,6 +23,7 @@ impl Lock {
     /// Safe in a signal handler.
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_>> {
+        debug_assert!(cfg!(test) || may_be_inside_gate(), "`fork` would not wait for this lock");
         if is_single_threaded() {
             // Only a signal handler can come between these two, and it ends before we go on.
             let is_free = self.0.load(Relaxed) == FREE;
@@ -41,10 +42,9 @@ impl Lock {
 
     #[cold]
     fn wait(&self) -> Guard<'_> {
-        // Other libraries' fork handlers may allocate while ours holds the locks.
         // A lone thread would wait for itself: a signal handler has interrupted a call, most often to `exit`.
         // Like glibc, we go on.
-        if holds_every_lock() || is_single_threaded() {
+        if may_pass_taken_locks() || is_single_threaded() {
             return Guard(None);
         }
         for _ in 0..SPINS {

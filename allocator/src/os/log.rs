@@ -49,6 +49,11 @@ pub fn is_stopping_thread() -> bool {
     STOPPING_THREAD.get() == os::tls::thread_pointer()
 }
 
+/// Whether any thread has begun to report a fatal error.
+pub fn is_stopping() -> bool {
+    REPORTING.get() != 0
+}
+
 /// Writes one line and aborts.
 #[cold]
 pub fn stop(text: fmt::Arguments) -> ! {

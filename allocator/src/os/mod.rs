@@ -4,9 +4,11 @@
 //! back into `malloc`. Each returns the kernel's error number.
 
 pub mod environment;
+pub mod fork;
 pub mod instructions;
 pub mod lock;
 pub mod log;
+pub mod per_thread;
 pub mod region;
 pub mod settings;
 pub mod tls;

@@ -1,6 +1,7 @@
 //! What a thread keeps to itself: a stack of free slots for each size class, and the slots that it has
 //! freed for other arenas. Slots move between here and the bitmasks in batches.
 
+pub mod gate;
 mod outbox;
 pub mod parcel;
 mod sight;
@@ -146,6 +147,8 @@ pub struct ThreadCache {
     pub lock: Lock,
     /// Zero while no thread has the cache.
     pub thread_id: Field<u32>,
+    /// How many of its thread's calls are inside the gate.
+    calls_inside: Field<usize>,
     pub home: Link<Arena>,
     /// The cache made before this one.
     pub older: Link<ThreadCache>,

@@ -29,21 +29,27 @@ impl ThreadCache {
     /// For the owner: frees a slot of another arena.
     pub fn give_remote(&'static self, arena: &Arena, class: SizeClass, address: usize) {
         self.cache.remote.look_at(arena, address);
-        if !self.add_to_outbox(class, address) {
-            log::double_free(address);
-        }
-    }
-
-    /// Refuses the slot that it was given last.
-    #[inline(always)]
-    fn add_to_outbox(&'static self, class: SizeClass, address: usize) -> bool {
         if CHECKS && self.outbox.newest() == address {
-            return false;
+            log::double_free(address);
         }
         self.outbox_bytes.add(class.size());
         if self.outbox.add(address) || self.outbox_bytes.get() >= MAX_BYTES {
             self.send_full_outbox();
         }
+    }
+
+    /// Refuses the slot that it was given last, and one that would fill the outbox: sending takes locks.
+    #[inline(always)]
+    fn add_to_outbox(&'static self, class: SizeClass, address: usize) -> bool {
+        let bytes = self.outbox_bytes.get() + class.size();
+        if (CHECKS && self.outbox.newest() == address)
+            || bytes >= MAX_BYTES
+            || !self.outbox.has_room_for_two()
+        {
+            return false;
+        }
+        self.outbox_bytes.set(bytes);
+        self.outbox.add(address);
         true
     }
 

@@ -39,6 +39,11 @@ impl<const CAPACITY: usize> Parcel<CAPACITY> {
         length + 1 == CAPACITY
     }
 
+    #[inline(always)]
+    pub fn has_room_for_two(&self) -> bool {
+        self.length.load(Relaxed) < CAPACITY - 1
+    }
+
     pub fn clear(&self) {
         self.length.store(0, Release);
     }

@@ -3,7 +3,7 @@
 use core::ffi::c_void;
 use core::sync::atomic::AtomicU32;
 
-use super::{DETACHED, ThreadCache, UNATTACHED};
+use super::{DETACHED, ThreadCache, UNATTACHED, gate};
 use crate::base::field::{Field, Link};
 use crate::os::lock::{Guard, Lock};
 use crate::os::{self, tls};
@@ -129,15 +129,17 @@ fn create(_: &Guard) -> Option<&'static ThreadCache> {
     // SAFETY: zeroed, aligned memory that stays mapped; a cache consists of atomics, and zeros are valid.
     let cache = unsafe { &*(address as *const ThreadCache) };
     cache.prepare(home);
-    crate::front::fork::adopt(&cache.lock);
     cache.older.set(THREADS.newest.get());
     THREADS.newest.set(Some(cache));
     Some(cache)
 }
 
-/// Later destructors may still allocate and free. They do so without a cache.
+/// Later destructors may still allocate and free. They do so without a cache. If the gate refuses, the
+/// cache is left for `find_abandoned`.
 extern "C" fn detach(_: *mut c_void) {
-    if let Some(cache) = tls::cache().thread() {
+    if let Some(cache) = tls::cache().thread()
+        && let Ok(_pass) = gate::enter_without_cache()
+    {
         cache.flush_all();
         tls::set_cache(&DETACHED);
         make_spare(&THREADS.lock.lock(), cache);

@@ -9,6 +9,7 @@ mod dump;
 mod address_space;
 mod api;
 mod crypto;
+mod fork;
 mod giving_back;
 mod loader;
 mod misuse;

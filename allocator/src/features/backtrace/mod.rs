@@ -11,7 +11,6 @@ mod cursor;
 mod eh_frame;
 mod loader;
 pub mod modules;
-pub mod per_thread;
 mod readable;
 pub mod rules;
 pub mod storage;

@@ -6,8 +6,8 @@
 use core::arch::asm;
 use core::ops::Range;
 
-use super::per_thread::per_thread;
 use crate::base::field::Field;
+use crate::os::per_thread::per_thread;
 use crate::os::{self, PAGE_SIZE, tls};
 
 /// A stack pointer further than this below the known part is taken to be on another stack.

@@ -10,6 +10,7 @@ use super::storage::{Pages, Zeroable};
 use super::{stacks, table};
 use crate::api::leaks::{Accounts, Leak};
 use crate::os::log;
+use crate::thread::gate;
 
 static BYTES: AtomicUsize = AtomicUsize::new(0);
 static COUNT: AtomicUsize = AtomicUsize::new(0);
@@ -38,6 +39,7 @@ fn with_live_records(action: impl FnOnce(&mut [Record]) -> Option<()>) -> Option
     let mut expected = COUNT.load(Relaxed);
     let listed = loop {
         // Other threads may be allocating. Room that stays unused costs nothing.
+        let pass = gate::wait();
         let Some(mut copy) = with_room(|| Pages::zeroed(expected * 2 + 1)) else { break None };
         expected = 0;
         table::for_each(|record| {
@@ -46,6 +48,7 @@ fn with_live_records(action: impl FnOnce(&mut [Record]) -> Option<()>) -> Option
                 expected += 1;
             }
         });
+        drop(pass);
         if let Some(records) = copy.get_mut(..expected) {
             break action(records).map(|()| expected);
         }

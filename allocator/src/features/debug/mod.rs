@@ -19,7 +19,7 @@ mod trace;
 pub use accounts::{accounts, for_each_leak, log_leaks};
 use event::Event;
 use fault::{Fault, Occasion};
-pub use process::start;
+pub use process::{after_fork, locks, start};
 pub use quarantine::bytes_in_arenas as held_back;
 use record::{FENCE_SIZE, Record, State};
 pub use stacks::enable as enable_backtrace;
@@ -27,11 +27,13 @@ pub use sweep::{audit, forget_arena, scan};
 
 use crate::base::address::{self, REGULAR_HEAP};
 use crate::base::config::{ALIGNMENT, MAX_ALLOCATION};
+use crate::front::fork::stopgap::{self, StopgapOr};
 use crate::front::heap::{self, Foreign, NoForeign};
 use crate::os::{self, PAGE_SIZE};
 use crate::store::arena::{Arena, registry};
 use crate::store::blocks::descriptor;
 use crate::store::huge;
+use crate::thread::gate;
 
 /// Whether each allocation has a record of its exact size.
 pub const KEEPS_RECORDS: bool = true;
@@ -63,6 +65,10 @@ pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 /// Allocates in the given private arena, or else for this thread.
 #[inline(never)]
 pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    let _pass = match stopgap::enter_to_allocate(arena.is_some(), size, align) {
+        Ok(pass) => pass,
+        Err(pointer) => return pointer,
+    };
     let Some(address) = obtain(arena, size, 0, align, zeroed) else { return heap::out_of_memory() };
     accounts::note_allocated(size);
     trace::note_allocated(address, size, align, zeroed);
@@ -175,9 +181,14 @@ pub unsafe fn free<F: Foreign>(pointer: *mut u8) {
     if pointer.is_null() {
         return;
     }
+    let _pass = match gate::enter() {
+        Ok(pass) => pass,
+        // SAFETY: the caller's promise.
+        Err(refusal) => return unsafe { stopgap::free(refusal, pointer, free::<F>) },
+    };
     let Some(record) = mark_freed(pointer as usize, Occasion::Free) else {
         // SAFETY: the program passed it to `free`.
-        return unsafe { F::free(pointer) };
+        return unsafe { StopgapOr::<F>::free(pointer) };
     };
     trace::note_freed(record.address);
     quarantine::admit(&record);
@@ -189,9 +200,16 @@ pub unsafe fn free<F: Foreign>(pointer: *mut u8) {
 /// As for [`free`], unless it fails.
 #[inline(never)]
 pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
+    let _pass = match gate::enter() {
+        Ok(pass) => pass,
+        // SAFETY: the caller's promise.
+        Err(refusal) => unsafe {
+            return stopgap::reallocate(refusal, pointer, size, align, usable_size::<F>, free::<F>);
+        },
+    };
     let Some(old) = update(pointer as usize, Occasion::Realloc, |_| ()) else {
         // SAFETY: the caller's promise.
-        return unsafe { adopt::<F>(pointer, size, align) };
+        return unsafe { adopt::<StopgapOr<F>>(pointer, size, align) };
     };
     let Some(address) = resize(&old, size, align) else { return heap::out_of_memory() };
     trace::note_resized(old.address, size, address);
@@ -250,18 +268,21 @@ unsafe fn adopt<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut
 /// # Safety
 /// If `pointer` lies in another allocator's memory, it is a live allocation there.
 pub unsafe fn usable_size<F: Foreign>(pointer: *mut u8) -> usize {
+    let _pass_or_refusal = gate::enter();
     let record = update(pointer as usize, Occasion::Check, |_| ());
     // SAFETY: the caller's promise.
-    record.map_or_else(|| unsafe { F::usable_size(pointer) }, |record| record.size)
+    record.map_or_else(|| unsafe { StopgapOr::<F>::usable_size(pointer) }, |record| record.size)
 }
 
 /// The size of the live block at `address`. Stops the program if there is none, or if it is damaged.
 pub fn check(address: usize) -> usize {
-    update(address, Occasion::Check, |_| ()).unwrap_or_else(|| not_allocated(address)).size
+    let size = update(address, Occasion::Check, |_| ()).map(|record| record.size);
+    size.or_else(|| stopgap::size_at(address as *mut u8)).unwrap_or_else(|| not_allocated(address))
 }
 
 /// Stops the program if a sized free names another size than was allocated.
 pub fn check_size(pointer: *mut u8, size: usize) {
+    let _pass_or_refusal = gate::enter();
     let record = table::shard_of(pointer as usize).with(|shard| shard.find(pointer as usize).copied());
     if let Some(record) = record.filter(|record| record.state == State::Live && record.size != size) {
         Fault::WrongSize(record, size).stop(Occasion::Free);

@@ -1,7 +1,7 @@
 //! The debug heap at the start of a program, across `fork`, and at exit.
 
 use core::ffi::{c_int, c_void};
-use core::mem::{forget, transmute, zeroed};
+use core::mem::{transmute, zeroed};
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -10,6 +10,7 @@ use crate::base::field::Field;
 use crate::os::lock::Lock;
 use crate::os::log;
 use crate::os::{self, environment};
+use crate::thread::gate;
 
 const DEFAULT_QUARANTINE_MIB: usize = 32;
 const MAX_QUARANTINE_MIB: usize = 65_536;
@@ -27,8 +28,8 @@ unsafe extern "C" {
     fn __libc_freeres();
 }
 
-/// Runs before the heap registers its own fork handlers, so that our locks are the last to be taken.
 pub fn start() {
+    let _pass = gate::wait();
     event::start_clock();
     quarantine::open(quarantine_mib() << 20);
     if let Some(text) = environment::variable("DFWMALLOC_STARTUP_MESSAGE") {
@@ -45,7 +46,6 @@ pub fn start() {
     // SAFETY: the handlers are functions of a library that is never unloaded. Registered this early and
     // for no object, `at_exit` runs after the destructors of the program and its libraries.
     unsafe {
-        libc::pthread_atfork(Some(lock_all), Some(unlock_all), Some(in_child));
         __cxa_atexit(at_exit, null_mut(), null_mut());
     }
 }
@@ -63,32 +63,14 @@ fn quarantine_mib() -> usize {
     })
 }
 
-/// Our locks, if the heap holds its own for this `fork`.
-fn locks() -> impl Iterator<Item = &'static Lock> {
-    let all =
-        table::SHARDS.iter().map(|shard| &shard.lock).chain([&quarantine::QUEUE.lock, &trace::RECORDER.lock]);
-    all.filter(|_| crate::front::fork::is_forking_thread())
+/// Those that a refused call may take.
+pub fn locks() -> impl Iterator<Item = &'static Lock> {
+    table::SHARDS.iter().map(|shard| &shard.lock).chain([&quarantine::QUEUE.lock])
 }
 
-extern "C" fn lock_all() {
-    // The heap's handler has run, so `Lock::lock` would take this thread to hold these already.
-    for lock in locks() {
-        while lock.try_lock().map(forget).is_none() {
-            // SAFETY: the call takes no arguments.
-            let _ = unsafe { os::syscall(libc::SYS_sched_yield, []) };
-        }
-    }
-}
-
-extern "C" fn unlock_all() {
-    // SAFETY: `lock_all` took them.
-    locks().for_each(|lock| unsafe { lock.unlock() });
-}
-
-extern "C" fn in_child() {
+pub fn after_fork() {
     quarantine::LEAVING.store(0, SeqCst);
     trace::after_fork();
-    unlock_all();
 }
 
 extern "C" fn at_exit(_: *mut c_void) {
@@ -97,6 +79,7 @@ extern "C" fn at_exit(_: *mut c_void) {
         free_runtime_memory();
         accounts::log_leaks();
     }
+    let _pass = gate::wait();
     trace::at_exit();
     sweep::check_at_exit();
 }

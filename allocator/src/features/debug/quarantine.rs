@@ -10,6 +10,7 @@ use crate::front::heap::{self, NoForeign};
 use crate::front::reclaim;
 use crate::os;
 use crate::store::huge;
+use crate::thread::gate;
 
 /// With more and smaller blocks than this allows for, the queue is full before its bytes are used up.
 const BYTES_FOR_EACH_PLACE: usize = 128;
@@ -107,6 +108,7 @@ pub fn empty(occasion: Occasion) -> bool {
 /// address space of every freed block. The caller holds no lock.
 pub fn with_room<T>(attempt: impl Fn() -> Option<T>) -> Option<T> {
     attempt().or_else(|| {
+        let _pass = gate::wait();
         empty(Occasion::Reuse);
         reclaim::release_address_space(0).then(&attempt)?
     })

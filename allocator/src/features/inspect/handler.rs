@@ -10,6 +10,7 @@ use super::workspace::Workspace;
 use crate::base::field::Field;
 use crate::front::reclaim::{self, Patience};
 use crate::os::{self, PAGE_SIZE, environment, syscall};
+use crate::thread::gate;
 
 /// The process that owes `dfwmalloc-fragtool run` a dump at exit, and the call to answer. Its children owe none.
 static EXITING_PROCESS: Field<u32> = Field::zero();
@@ -116,7 +117,7 @@ fn answer(call: Call, mut workspace: Workspace, method: &'static str) {
             Request::Dump => own::write(scratch, method, &mut |bytes| pipe.send(bytes)),
             Request::Trim => {
                 pipe.send(handshake::TRIMMING);
-                pipe.send(if reclaim::trim(Patience::Skip).complete {
+                pipe.send(if gate::if_open(|| reclaim::trim(Patience::Skip).complete) == Some(true) {
                     handshake::TRIMMED
                 } else {
                     handshake::ASK_AGAIN

@@ -19,6 +19,7 @@ use crate::store::arena::registry::{self, REGISTRY};
 use crate::store::arena::{Arena, Locked};
 use crate::store::huge;
 use crate::store::regular::table::Kind;
+use crate::thread::gate;
 
 /// The other numbers are kept for threads, and for arenas that continue a full one.
 const MAX_ARENAS: usize = ARENA_COUNT / 2;
@@ -33,6 +34,7 @@ pub struct Handle(&'static Arena);
 impl Handle {
     /// `None` if there are too many, or if there is no memory.
     pub fn new() -> Option<Self> {
+        let _pass = gate::wait();
         // Acquire pairs with the swap in `destroy`.
         let claim = |destroyed: &AtomicBool| destroyed.load(Acquire) && destroyed.swap(false, AcqRel);
         if let Some(number) = DESTROYED.iter().position(claim) {
@@ -78,6 +80,7 @@ impl Handle {
 
     /// Stops the program unless `pointer` lies in this arena's memory.
     pub fn expect_own(self, pointer: *mut u8) {
+        let _pass_or_refusal = gate::enter();
         let address = pointer as usize;
         let in_range = registry::arena(address::arena_of(address));
         let is_own = |arena: Option<&Arena>| arena.is_some_and(|arena| arena.continues(Some(self.0)));
@@ -94,6 +97,7 @@ impl Handle {
 
     /// Gives the arena's free pages back to the kernel, and returns about how many bytes that was.
     pub fn trim(self) -> usize {
+        let _pass = gate::wait();
         entry::empty_quarantine();
         self.give_back()
     }
@@ -125,6 +129,7 @@ impl Handle {
     /// # Safety
     /// Neither the arena nor any of its allocations is used again.
     pub unsafe fn destroy(self) {
+        let _pass = gate::wait();
         entry::forget_arena(self.0);
         self.chain().for_each(|locked| free_all(&locked));
         for mapping in huge::mappings() {

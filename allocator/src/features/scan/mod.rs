@@ -20,6 +20,7 @@ use crate::base::address::{ARENA_COUNT, BLOCK_HEAPS, HEAP_COUNT, REGULAR_HEAP};
 use crate::features::entry;
 use crate::os::log;
 use crate::store::arena::{Arena, registry};
+use crate::thread::gate;
 
 /// What is wrong, to be read after "damaged".
 type Fault = &'static str;
@@ -174,6 +175,7 @@ impl Retired {
 /// A step is one control block, 2 MiB of a regular heap, or half of one arena's lists and totals. A call ends
 /// early once it has made a whole pass, so `usize::MAX` scans everything.
 pub fn scan(budget: usize) -> ScanReport {
+    let _pass = gate::wait();
     let mut report = ScanReport::default();
     let mut next = Step::unpack(NEXT_STEP.load(Relaxed));
     let most_passes = 1 + usize::from(next.is_some());
@@ -196,6 +198,7 @@ pub fn scan(budget: usize) -> ScanReport {
 
 /// Checks all metadata, thread caches included, and changes nothing. Logs the faults and returns their number.
 pub fn audit() -> usize {
+    let _pass = gate::wait();
     let in_arenas: usize = registry::all().map(audit_arena).sum();
     // The caches are checked against the arenas, which must be sound for that.
     let in_caches = if in_arenas == 0 { caches::audit() } else { 0 };

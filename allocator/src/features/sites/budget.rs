@@ -6,7 +6,7 @@
 use super::published::SAMPLING;
 use super::settings::DEFAULT_RATE;
 use crate::base::field::Field;
-use crate::features::backtrace::per_thread::per_thread;
+use crate::os::per_thread::per_thread;
 
 /// Credit counts frames, each a few nanoseconds. This is for the default rate, and grows as that gets finer.
 const CREDIT_PER_MS: u64 = 4000;

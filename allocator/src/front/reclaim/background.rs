@@ -8,7 +8,7 @@ use super::timed;
 use crate::base::field::Field;
 use crate::os::{self, environment};
 use crate::os::{log, settings};
-use crate::thread::threads;
+use crate::thread::{gate, threads};
 
 /// Keeps a delay of zero from turning the thread into a busy loop.
 const SHORTEST_DELAY_MS: u64 = 10;
@@ -27,7 +27,9 @@ pub fn start() {
         return;
     }
     // With a cache, this thread counts in `is_alone` even where there is no `/proc`.
+    let pass = gate::wait();
     threads::current();
+    drop(pass);
     let (mut all, mut previous, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit(), 0);
     // SAFETY: each set is written before it is read, and `thread` is used only if it was made.
     let started = unsafe {
@@ -47,7 +49,9 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
     let _ =
         unsafe { os::syscall(libc::SYS_prctl, [libc::PR_SET_NAME as usize, c"dfwmalloc".as_ptr() as usize]) };
     while let Some(delay) = settings::purge_delay().filter(|_| !is_alone()) {
+        let pass = gate::wait();
         let due = timed::advance(os::coarse_milliseconds(), delay.max(SHORTEST_DELAY_MS));
+        drop(pass);
         os::sleep_milliseconds(due.saturating_sub(os::coarse_milliseconds()).clamp(1, LONGEST_SLEEP_MS));
     }
     null_mut()

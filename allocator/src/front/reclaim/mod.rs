@@ -10,7 +10,7 @@ mod usage;
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use timed::{Deadline, PASS_LOCK, Ticker, note_batch, tick_if_due};
+pub use timed::{Deadline, Ticker, note_batch, tick_if_due};
 pub use usage::Usage;
 
 use crate::api::statistics;

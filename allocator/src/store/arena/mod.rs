@@ -95,7 +95,9 @@ impl Locked {
 
     #[cold]
     fn open_parcels(&self) {
-        self.arena.inbox.drain(|entries| _ = self.release(entries));
+        if !crate::os::fork::READING.is_mine() {
+            self.arena.inbox.drain(|entries| _ = self.release(entries));
+        }
     }
 
     #[inline(always)]

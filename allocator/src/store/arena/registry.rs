@@ -113,7 +113,6 @@ fn map(number: usize) -> Result<&'static Arena, MapError> {
     os::map_at(address..address + size_of::<Arena>().next_multiple_of(PAGE_SIZE))?;
     // SAFETY: zeroed, aligned memory that is never unmapped; an arena consists of atomics, and zeros are valid.
     let arena = unsafe { &*(address as *const Arena) };
-    crate::front::fork::adopt(&arena.lock);
     arena.number.set(number);
     arena.blocks.arena.set(number);
     arena.regular.base.set(heap_base(number, REGULAR_HEAP));

@@ -21,7 +21,7 @@ use naming::{NOT_A_TRACE, Path};
 use output::Output;
 
 /// Its lock comes after all others.
-pub static RECORDER: Guarded<Recorder> =
+static RECORDER: Guarded<Recorder> =
     Guarded::new(Recorder { wanted: Path::EMPTY, name: Path::EMPTY, output: None, pid: 0 });
 /// Set while recording. The flag is false in a forked child that still has its parent's output.
 static OWNS_OUTPUT: Link<Field<bool>> = Link::none();

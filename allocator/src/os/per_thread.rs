@@ -1,6 +1,6 @@
-//! Thread-local state in initial-exec storage, for the reasons in `os::tls`.
+//! Thread-local state in initial-exec storage, for the reasons in `tls`.
 
-/// Gives a structure of atomics, for which all zeros is valid, a copy in each thread and `fn get()`.
+/// Gives a structure, for which all zeros is valid, a copy in each thread and `fn get()`.
 macro_rules! per_thread {
     ($state:ty) => {
         /// Only its unique symbol matters.
