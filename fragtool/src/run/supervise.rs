@@ -23,7 +23,7 @@ use crate::series::Series;
 use crate::signals::{ENDING, Held, Signals, first_ready};
 
 /// These and the real-time signals would end the tool, or mean something to the program alone.
-const ALSO_FORWARDED: [i32; 11] = [
+const ALSO_FORWARDED: [i32; 14] = [
     SIGUSR1,
     SIGUSR2,
     SIGALRM,
@@ -35,6 +35,9 @@ const ALSO_FORWARDED: [i32; 11] = [
     libc::SIGIO,
     libc::SIGPWR,
     libc::SIGSTKFLT,
+    libc::SIGPIPE,
+    libc::SIGXFSZ,
+    libc::SIGURG,
 ];
 /// How often the tool looks for signals if it cannot wait for them.
 const LOOK_EVERY: Duration = Duration::from_millis(20);
@@ -228,8 +231,11 @@ fn is_meant_for(child: u32, signal: &libc::siginfo_t) -> bool {
         // The terminal signals the whole foreground group. Only its hang-up goes to the session's leader alone.
         (libc::SI_KERNEL, SIGHUP | SIGCONT) => getsid(None) == Ok(getpid()),
         (libc::SI_KERNEL, SIGINT | SIGQUIT | SIGWINCH) => false,
-        // SAFETY: a signal with one of these codes has a sender.
-        (libc::SI_USER | libc::SI_QUEUE | libc::SI_TKILL, _) => child != unsafe { signal.si_pid() } as u32,
+        // A write of the tool's that fails raises `SIGPIPE` or `SIGXFSZ` with the tool as the sender.
+        (libc::SI_USER | libc::SI_QUEUE | libc::SI_TKILL, _) => {
+            // SAFETY: a signal with one of these codes has a sender.
+            ![child, std::process::id()].contains(&unsafe { signal.si_pid() }.unsigned_abs())
+        }
         _ => true,
     }
 }

@@ -60,6 +60,21 @@ fn a_signal_from_the_program_to_its_parent_does_not_come_back() {
     running.expect("next");
 }
 
+#[test]
+fn a_write_that_fails_for_the_tool_ends_neither_it_nor_the_program() {
+    let folder = tempfile::tempdir().unwrap();
+    let (reader, writer) = std::io::pipe().unwrap();
+    let mut command = Command::new("sh");
+    command.args(["-c", "ulimit -f 0; exec \"$@\"", "sh"]).arg(tool(&[]).get_program());
+    command.args(["run", "--every", "20ms", "-o"]).arg(folder.path()).arg(target_program());
+    let mut running = start(command.stderr(writer));
+    drop(command);
+    assert!(BufReader::new(reader).lines().any(|line| line.unwrap().contains("File too large")));
+    // With nobody to read them, the tool's last words raise SIGPIPE.
+    running.send("exit 3");
+    assert_eq!(running.finish().code(), Some(3));
+}
+
 fn series(folder: &Path) -> Vec<Dump> {
     let files = dfwmalloc_cli::series::list(folder).unwrap();
     files.iter().map(|(_, file)| parse(&fs::read_to_string(file).unwrap())).collect()
