@@ -25,7 +25,7 @@ $(BENCH_DIR)/measure: bench/measure.c
 	@mkdir -p $(@D)
 	$(CC) $(BENCH_CFLAGS) $< -o $@
 
-$(BENCH_DIR)/workloads: $(wildcard bench/workloads/* allocator/include/*)
+$(BENCH_DIR)/workloads: $(wildcard bench/workloads/*.[ch] bench/workloads/cliffs/* allocator/include/*)
 	@mkdir -p $(@D)
 	$(CC) $(BENCH_CFLAGS) -Iallocator/include $(filter %.c,$^) -ldl -o $@
 

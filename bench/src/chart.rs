@@ -2,6 +2,7 @@
 
 use crate::comparison::Comparison;
 use crate::contender::{Contender, PEERS};
+use crate::statistics::Ratio;
 use svg::Document;
 use svg::node::element::{Group, Line, Path, Rectangle, Text, Title};
 
@@ -37,8 +38,13 @@ pub struct Panel<'a> {
     pub comparison: &'a Comparison<'a>,
 }
 
-/// The least, median and greatest value of one contender in one row.
+/// The least, central and greatest value of one contender in one row.
 type Range = [f64; 3];
+
+fn with_interval(ratio: Ratio) -> Range {
+    let [low, high] = ratio.interval.unwrap_or([ratio.value; 2]);
+    [low, ratio.value, high]
+}
 
 impl Panel<'_> {
     /// Indexed by row, then by contender.
@@ -47,14 +53,18 @@ impl Panel<'_> {
         let range = |workload: &str, contender: &Contender| {
             let unit = if scale == Scale::Ratio { comparison.baseline(workload)? } else { 1.0 };
             let summary = comparison.summary(workload, &contender.name)?;
-            let range = [summary.least, summary.median, summary.most].map(|value| value / unit);
+            let range = [summary.least, summary.centre, summary.most].map(|value| value / unit);
             range.iter().all(|value| value.is_normal()).then_some(range)
         };
         let row = |workload: &String| results.contenders.iter().map(|c| range(workload, c)).collect();
         let mut rows: Vec<Vec<_>> = results.workloads.iter().map(row).collect();
         if scale == Scale::Ratio {
             rows.push(
-                results.contenders.iter().map(|c| comparison.mean_ratio(&c.name).map(|r| [r; 3])).collect(),
+                results
+                    .contenders
+                    .iter()
+                    .map(|c| comparison.mean_ratio(&c.name).map(with_interval))
+                    .collect(),
             );
         }
         rows
@@ -79,11 +89,11 @@ impl Panel<'_> {
         let contenders = &self.comparison.results.contenders;
         for (row, ranges) in rows.iter().enumerate() {
             for (index, range) in ranges.iter().enumerate() {
-                let Some([least, median, most]) = *range else { continue };
+                let Some([least, centre, most]) = *range else { continue };
                 let y = row_middle(row) + offset_in_row(contenders, index);
-                let tooltip = Title::new(format!("{}: {median:.2}", contenders[index].name));
+                let tooltip = Title::new(format!("{}: {centre:.2}", contenders[index].name));
                 let whisker = line([axis.x(least), y], [axis.x(most), y], style(contenders, index).0);
-                group = group.add(whisker).add(mark(contenders, index, axis.x(median), y).add(tooltip));
+                group = group.add(whisker).add(mark(contenders, index, axis.x(centre), y).add(tooltip));
             }
         }
         group
@@ -176,10 +186,10 @@ fn legend(contenders: &[Contender]) -> (Group, f64) {
 pub fn draw(panels: [Panel; 2], scale: Scale) -> String {
     let results = panels[0].comparison.results;
     let mut labels: Vec<&str> = results.workloads.iter().map(String::as_str).collect();
-    let mut footnote = "Further left is better. Marks are medians; lines span all runs.".to_owned();
+    let mut footnote = "Further left is better. Lines span all runs.".to_owned();
     if scale == Scale::Ratio {
         labels.push("Geometric mean");
-        footnote += " The last row compares with one contender throughout.";
+        footnote += " The last row compares with one contender throughout, and its lines are 95% intervals.";
     }
     let (legend, legend_width) = legend(&results.contenders);
     let width = legend_width.max(LABELS_WIDTH + 2.0 * PANEL_WIDTH + PANEL_GAP + 24.0);

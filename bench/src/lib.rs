@@ -16,6 +16,7 @@ mod options;
 mod output;
 mod paths;
 mod plan;
+mod pool;
 mod process;
 mod progress;
 mod random;
@@ -23,6 +24,7 @@ mod redis;
 mod results;
 mod sections;
 mod servers;
+mod statistics;
 mod weighing;
 mod workload;
 
@@ -31,6 +33,7 @@ pub use options::{Clock, Options};
 use anyhow::{Context, Result, ensure};
 use contender::Contender;
 use plan::Plan;
+use pool::Setup;
 use progress::say;
 use results::Results;
 use sections::{SECTIONS, Section};
@@ -55,13 +58,35 @@ pub fn run(options: Options) -> Result<()> {
         say(&format!("Updated {}: {}", page.display(), published.join(", ")));
         return Ok(());
     }
+    ensure!(
+        options.pool || options.repeats != Some(0),
+        "-r 0 runs nothing; add --pool to use the saved runs"
+    );
     let is_built = ["measure", "workloads"].iter().all(|name| paths::bench_build(name).is_file());
     ensure!(is_built, "the workloads are not built; run `make bench-tools`");
     std::fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
 
     let (mut measured_sections, mut failed_runs) = (0, 0);
     for section in sections {
-        let Some((plan, results)) = measure(section, &options)? else { continue };
+        let (plan, mut results) = plan(section, &options)?;
+        let mut setup = Setup::of(&plan)?;
+        if options.pool {
+            ensure!(
+                section.measure.is_none(),
+                "{} cannot pool its runs; run it without --pool",
+                section.name
+            );
+            setup.pool(&folder, &plan, &mut results)?;
+        }
+        match section.measure {
+            Some(measure) => measure(&plan, &mut results),
+            None => plan.interleave(&mut results),
+        }
+        if results.workloads.is_empty() {
+            say(&format!("{}: nothing to measure", section.name));
+            continue;
+        }
+        setup.save(&folder, section.name)?;
         report(section, &plan, &results, &folder)?;
         measured_sections += 1;
         failed_runs += results.failed_runs();
@@ -114,8 +139,8 @@ fn listing(sections: &[&Section], options: &Options) -> String {
     lines.join("\n") + "\n"
 }
 
-/// Runs a section without the contenders and programs that are missing. Returns nothing if nothing ran.
-fn measure<'a>(section: &Section, options: &'a Options) -> Result<Option<(Plan<'a>, Results)>> {
+/// Leaves out the contenders and programs that are missing, and notes that in the results.
+fn plan<'a>(section: &Section, options: &'a Options) -> Result<(Plan<'a>, Results)> {
     let mut results = Results::default();
     let mut contenders = match &options.contenders[..] {
         [] => Contender::parse_all(section.contenders)?,
@@ -137,12 +162,7 @@ fn measure<'a>(section: &Section, options: &'a Options) -> Result<Option<(Plan<'
     results.contenders = contenders.clone();
     let repeats = options.repeats.unwrap_or(section.repeats);
     let plan = Plan { section: section.name, options, workloads, contenders, repeats, start: section.start };
-    (section.measure)(&plan, &mut results);
-    if results.workloads.is_empty() {
-        say(&format!("{}: nothing to measure", section.name));
-        return Ok(None);
-    }
-    Ok(Some((plan, results)))
+    Ok((plan, results))
 }
 
 fn report(section: &Section, plan: &Plan, results: &Results, folder: &Path) -> Result<()> {
@@ -155,7 +175,7 @@ fn report(section: &Section, plan: &Plan, results: &Results, folder: &Path) -> R
     for note in &results.notes {
         text += &format!("Note: {}.\n\n", note.replace('<', "&lt;"));
     }
-    text += &conditions(plan);
+    text += &conditions(plan, results);
     output::write(&folder.join(format!("{}.md", section.name)), text.as_bytes())?;
     output::write(&folder.join(format!("{}.csv", section.name)), &results.csv(section.name)?)?;
     say(&format!("{}: done", section.name));
@@ -163,10 +183,13 @@ fn report(section: &Section, plan: &Plan, results: &Results, folder: &Path) -> R
 }
 
 /// How and where the figures were measured.
-fn conditions(plan: &Plan) -> String {
-    let mut runs = match plan.repeats {
-        1 => "One run each".to_owned(),
-        repeats => format!("Medians of {repeats} runs"),
+fn conditions(plan: &Plan, results: &Results) -> String {
+    let counts = results.run_counts();
+    let count = |count: Option<&usize>| count.copied().unwrap_or(plan.repeats as usize);
+    let mut runs = match (count(counts.first()), count(counts.last())) {
+        (1, 1) => "One run each".to_owned(),
+        (least, most) if least == most => format!("{most} runs each"),
+        (least, most) => format!("{least} to {most} runs each"),
     };
     if plan.options.scale != 1.0 {
         runs += &format!(" at `--scale {}`", plan.options.scale);

@@ -1,6 +1,6 @@
 //! Markdown tables, padded so that they also read well in a terminal.
 
-use crate::results::Summary;
+use crate::statistics::{Ratio, Summary};
 use std::fmt;
 
 const NO_FIGURE: &str = "n/a";
@@ -9,12 +9,35 @@ pub fn number(value: Option<f64>, decimals: usize) -> String {
     value.map_or(NO_FIGURE.into(), |value| format!("{value:.decimals$}"))
 }
 
-/// The median, and the spread if there were repeats.
+pub fn verdict(is_met: Option<bool>) -> &'static str {
+    is_met.map_or(NO_FIGURE, |is_met| if is_met { "yes" } else { "**no**" })
+}
+
+/// The centre, and the spread if there were repeats.
 pub fn summary(summary: Option<Summary>, decimals: usize) -> String {
-    let median = number(summary.map(|summary| summary.median), decimals);
+    let centre = number(summary.map(|summary| summary.centre), decimals);
     match summary.and_then(|summary| summary.spread()) {
-        Some(spread) => format!("{median} ±{:.0}%", spread * 100.0),
-        None => median,
+        Some(spread) => format!("{centre} ±{:.0}%", spread * 100.0),
+        None => centre,
+    }
+}
+
+/// The ratio, and its confidence interval if there were repeats.
+pub fn ratio(ratio: Option<Ratio>, decimals: usize) -> String {
+    let value = number(ratio.map(|ratio| ratio.value), decimals);
+    match ratio.and_then(|ratio| ratio.interval) {
+        Some([low, high]) => format!("{value} ({low:.decimals$}-{high:.decimals$})"),
+        None => value,
+    }
+}
+
+/// The same, called a win or a loss only where the interval excludes 1.
+pub fn judged_ratio(judged: Option<Ratio>, decimals: usize) -> String {
+    let text = ratio(judged, decimals);
+    match judged.and_then(|ratio| ratio.is_surely_below(1.0)) {
+        Some(true) => format!("**{text} win**"),
+        Some(false) => format!("{text} loss"),
+        None => text,
     }
 }
 
@@ -70,14 +93,22 @@ impl Targets {
     }
 
     pub fn add(&mut self, figure: &str, measured: Option<f64>, limit: f64, decimals: usize) {
-        let verdict = measured.map_or(NO_FIGURE, |measured| if measured <= limit { "yes" } else { "**no**" });
+        let verdict = verdict(measured.map(|measured| measured <= limit));
         self.0.row(figure, [number(measured, decimals), limit.to_string(), verdict.into()]);
     }
 
-    /// Adds the worst of several workloads' figures, with that workload's name.
-    pub fn add_worst(&mut self, figure: &str, worst: Option<(&str, f64)>, limit: f64, decimals: usize) {
+    /// The verdict follows the ratio itself, and says so if its interval holds the limit.
+    pub fn add_ratio(&mut self, figure: &str, measured: Option<Ratio>, limit: f64, decimals: usize) {
+        let is_unsure = measured.is_some_and(|r| r.interval.is_some() && r.is_surely_below(limit).is_none());
+        let verdict = verdict(measured.map(|measured| measured.value <= limit));
+        let doubt = if is_unsure { ", within the noise" } else { "" };
+        self.0.row(figure, [ratio(measured, decimals), limit.to_string(), format!("{verdict}{doubt}")]);
+    }
+
+    /// Adds the worst of several workloads' ratios, with that workload's name.
+    pub fn add_worst(&mut self, figure: &str, worst: Option<(&str, Ratio)>, limit: f64, decimals: usize) {
         let figure = worst.map_or(figure.into(), |(workload, _)| format!("{figure} ({workload})"));
-        self.add(&figure, worst.map(|(_, value)| value), limit, decimals);
+        self.add_ratio(&figure, worst.map(|(_, ratio)| ratio), limit, decimals);
     }
 
     pub fn markdown(&self) -> String {
@@ -93,6 +124,14 @@ pub fn without_padding(table: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_win_needs_an_interval_below_one() {
+        let judge = |interval| judged_ratio(Some(Ratio { value: 0.9, interval }), 2);
+        assert_eq!(judge(Some([0.82, 0.99])), "**0.90 (0.82-0.99) win**");
+        assert_eq!(judge(Some([0.8, 1.01])), "0.90 (0.80-1.01)");
+        assert_eq!(judge(None), "0.90");
+    }
 
     #[test]
     fn a_target_is_met_only_by_a_figure_within_its_limit() {

@@ -29,8 +29,12 @@ pub struct Options {
     pub contenders: Vec<String>,
 
     /// Runs of each workload on each contender [default: by section]
-    #[arg(short, long, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(short, long, value_parser = clap::value_parser!(u32).range(0..=1000))]
     pub repeats: Option<u32>,
+
+    /// Add the runs to those saved in the output folder; with -r 0, only make the tables again
+    #[arg(long)]
+    pub pool: bool,
 
     /// Multiply each workload's amount of work by this factor
     #[arg(long, default_value_t = 1.0, value_parser = parse_scale)]

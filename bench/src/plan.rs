@@ -16,7 +16,7 @@ use std::time::Duration;
 #[derive(Clone, Copy)]
 pub enum Start {
     AtOnce,
-    /// The same run, which does not count.
+    /// A run of the same heap, which does not count.
     Warm,
     /// A pause, in which a virtual machine may hand its free pages to the host.
     Cold,
@@ -40,8 +40,13 @@ impl Plan<'_> {
         let total = self.repeats as usize * self.workloads.len() * self.contenders.len();
         let mut progress = Progress::new(self.section, total);
         let mut first_outputs = HashMap::new();
-        for repeat in 0..self.repeats {
+        let is_measured =
+            |name: &&str| (self.repeats > 0 && !self.contenders.is_empty()) || results.next_round(name) > 0;
+        results.workloads =
+            self.workloads.iter().map(|w| w.name).filter(is_measured).map(Into::into).collect();
+        for _ in 0..self.repeats {
             for workload in &self.workloads {
+                let repeat = results.next_round(workload.name);
                 for (contender, outcome) in self.round(workload, repeat, &mut progress) {
                     let checked = outcome.and_then(|Outcome { figures, output }| {
                         let (first, expected) = first_outputs
@@ -84,7 +89,7 @@ impl Plan<'_> {
     fn run(&self, workload: &Workload, contender: &Contender, on_quiet: impl Fn()) -> Result<Outcome> {
         match self.start {
             Start::AtOnce => {}
-            Start::Warm => _ = workload.run(contender, self.options, || ())?,
+            Start::Warm => _ = workload.warm_up().run(contender, self.options, || ())?,
             Start::Cold => std::thread::sleep(COLD_PAUSE),
         }
         workload.run(contender, self.options, on_quiet)

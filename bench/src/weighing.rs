@@ -10,6 +10,7 @@ use crate::progress::say;
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
+use std::io::Write;
 use std::process::Command;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 use std::time::Duration;
@@ -31,14 +32,14 @@ fn free_mib(zoneinfo: &str) -> f64 {
 }
 
 /// The machine's free memory, once it has stopped moving.
-pub struct Reading {
-    pub free_mib: f64,
+struct Reading {
+    free_mib: f64,
     /// By how much it still moved.
-    pub drift_mib: f64,
+    drift_mib: f64,
 }
 
 impl Reading {
-    pub fn take() -> Result<Self> {
+    fn take() -> Result<Self> {
         let read = || std::fs::read_to_string("/proc/zoneinfo").context("cannot read /proc/zoneinfo");
         let mut reading = Self { free_mib: free_mib(&read()?), drift_mib: 0.0 };
         for _ in 0..SETTLING_ATTEMPTS {
@@ -91,6 +92,26 @@ impl Turn {
         ]);
         Ok(outcome)
     }
+}
+
+/// Compares what a program's RSS loses, from its line `filled` to its line `finished`, with what the machine gains.
+pub fn watch(words: &[String], options: &Options) -> Result<Outcome> {
+    let _alone = MACHINE.write().unwrap_or_else(PoisonError::into_inner);
+    let mut process = Process::start(words, options.timeout)?;
+    let mut look_at = |line| -> Result<(Footprint, Reading)> {
+        process.reach(line, || ())?;
+        let seen = (Footprint::of_tree(process.program()?), Reading::take()?);
+        process.stdin()?.write_all(b"\n")?;
+        Ok(seen)
+    };
+    let ((full, before), (emptied, after)) = (look_at("filled")?, look_at("finished")?);
+    let mut outcome = process.finish(|| ())?;
+    outcome.add([
+        ("rss_fell_mib", full.rss - emptied.rss),
+        ("gained_mib", after.free_mib - before.free_mib),
+        ("drift_mib", before.drift_mib.max(after.drift_mib)),
+    ]);
+    Ok(outcome)
 }
 
 fn inspect(command: &str, pid: Pid) -> Result<()> {

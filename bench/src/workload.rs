@@ -3,7 +3,7 @@
 use crate::contender::Contender;
 use crate::options::Options;
 use crate::process::{Outcome, Process};
-use crate::weighing::Turn;
+use crate::weighing::{self, Turn};
 use crate::{paths, redis, servers};
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
@@ -16,6 +16,8 @@ pub enum Driver {
     Callgrind,
     /// The program runs by itself until it prints `finished`, and is then weighed.
     Weighed,
+    /// The program has the machine alone, and is looked at when it prints `filled` and `finished`.
+    Watched,
     Redis(redis::Traffic),
     Server(servers::Traffic),
 }
@@ -28,20 +30,31 @@ pub struct Workload {
     /// The one number that `--scale` multiplies.
     pub amount: u64,
     pub driver: Driver,
+    /// The amount that is enough to build the whole heap.
+    pub warm_up_amount: u64,
 }
 
 impl Workload {
     pub const fn new(name: &'static str, command: &'static str, amount: u64) -> Self {
-        Self { name, command, amount, driver: Driver::Alone }
+        Self { name, command, amount, driver: Driver::Alone, warm_up_amount: amount }
+    }
+
+    /// A workload whose amount counts steps over a heap of constant size.
+    pub const fn steps(name: &'static str, command: &'static str, amount: u64) -> Self {
+        Self { warm_up_amount: amount.div_ceil(5), ..Self::new(name, command, amount) }
     }
 
     pub const fn redis(name: &'static str, traffic: redis::Traffic, amount: u64) -> Self {
         let command = "redis-server --port 0 --save '' --logfile /dev/null";
-        Self { name, command, amount, driver: Driver::Redis(traffic) }
+        Self::new(name, command, amount).driven_by(Driver::Redis(traffic))
     }
 
     pub const fn driven_by(self, driver: Driver) -> Self {
         Self { driver, ..self }
+    }
+
+    pub fn warm_up(self) -> Self {
+        Self { amount: self.warm_up_amount, ..self }
     }
 
     pub fn scaled_amount(&self, scale: f64) -> u64 {
@@ -84,6 +97,7 @@ impl Workload {
                 process.reach("finished", on_quiet)?;
                 turn.weigh(process, Signal::SIGKILL, (), options)
             }
+            Driver::Watched => weighing::watch(&words, options),
             Driver::Redis(traffic) => redis::run(words, traffic, amount, options, on_quiet),
             Driver::Server(traffic) => {
                 traffic.run(contender, [variables, command].concat(), amount, options, on_quiet)

@@ -17,6 +17,9 @@
 #define MIB ((size_t)1 << 20)
 enum { CACHE_LINE = 64, PAGE = 4096 };
 
+/* Keeps a workload's own shared records apart, also under adjacent-line prefetch. */
+#define OWN_LINES _Alignas(2 * CACHE_LINE)
+
 struct workload {
     const char *name;
     /* The names of the whole numbers that `run` receives, separated by single spaces. */
@@ -25,8 +28,10 @@ struct workload {
 };
 
 /* Each list ends with an entry that has no name. */
-extern const struct workload single_thread_workloads[], thread_workloads[], t_test1_workloads[],
-    memory_workloads[], latency_workloads[], pair_workloads[];
+extern const struct workload single_thread_workloads[], thread_workloads[], handover_workloads[],
+    t_test1_workloads[], memory_workloads[], returning_workloads[], latency_workloads[], pair_workloads[],
+    roomy_cliffs[], idle_cliffs[], reuse_cliffs[], pool_cliffs[], crowd_cliffs[], resizing_cliffs[],
+    expectation_cliffs[];
 
 _Noreturn void fail(const char *message);
 pthread_t start_thread(void *(*body)(void *), void *argument);

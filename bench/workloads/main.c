@@ -17,8 +17,9 @@ static void provider(const size_t *unused) {
 static const struct workload checks[] = {{"provider", "", provider}, {0}};
 
 static const struct workload *const lists[] = {
-    single_thread_workloads, thread_workloads, t_test1_workloads, memory_workloads, latency_workloads,
-    pair_workloads, checks, NULL,
+    single_thread_workloads, thread_workloads, handover_workloads, t_test1_workloads, memory_workloads,
+    returning_workloads, latency_workloads, pair_workloads, roomy_cliffs, idle_cliffs, reuse_cliffs, pool_cliffs,
+    crowd_cliffs, resizing_cliffs, expectation_cliffs, checks, NULL,
 };
 
 static int count_words(const char *text) {

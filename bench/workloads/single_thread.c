@@ -20,6 +20,20 @@ static void churn(const size_t *p) {
     print_checksum(checksum);
 }
 
+/* Replaces a random one of a few large buffers at each step, and writes it whole. */
+static void frames(const size_t *p) {
+    const size_t steps = p[0], live = p[1], least = p[2], most = p[3];
+    struct random random = seeded(6);
+    unsigned char **buffers = map_table(live, sizeof *buffers);
+    uint64_t checksum = 0;
+    for (size_t step = 0; step < live + steps; step++) {
+        size_t index = step < live ? step : below(&random, live), size = least + below(&random, most - least + 1);
+        if (step >= live) checksum += read_and_free(buffers[index]);
+        buffers[index] = memset(checked(malloc(size)), (unsigned char)step, size);
+    }
+    print_checksum(checksum);
+}
+
 /* Batches of 100 to 100,000 blocks, each length with the same share of the work.
  * Every other batch has a single size, like the nodes of one container. */
 static void batches(size_t total, size_t least, size_t most, bool reverse) {
@@ -99,6 +113,7 @@ static void refill(const size_t *p) {
 
 const struct workload single_thread_workloads[] = {
     {"churn", "STEPS LIVE_BLOCKS LEAST_SIZE MOST_SIZE STRIDE", churn},
+    {"frames", "STEPS LIVE_BUFFERS LEAST_SIZE MOST_SIZE", frames},
     {"batches-same", "BLOCKS LEAST_SIZE MOST_SIZE", batches_same},
     {"batches-reverse", "BLOCKS LEAST_SIZE MOST_SIZE", batches_reverse},
     {"realloc-steps", "STEPS BUFFERS MOST_SIZE", realloc_steps},

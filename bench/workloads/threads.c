@@ -4,9 +4,6 @@
 #include <sched.h>
 #include <stdatomic.h>
 
-/* Keeps the workload's own shared records apart, also under adjacent-line prefetch. */
-#define OWN_LINES _Alignas(2 * CACHE_LINE)
-
 struct connection {
     OWN_LINES pthread_t thread;
     unsigned char **blocks;

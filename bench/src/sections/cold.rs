@@ -2,7 +2,7 @@
 
 use super::{Section, USUAL, latency};
 use crate::catalog;
-use crate::markdown::{self, Table};
+use crate::markdown::{self, Table, Targets};
 use crate::plan::{Plan, Start};
 use crate::results::Results;
 
@@ -27,5 +27,9 @@ fn tables(plan: &Plan, results: &Results) -> String {
         let cells = names().map(|name| markdown::summary(results.summary(workload, name, metric), 2));
         table.row(&format!("{workload}, {unit}"), cells);
     }
-    table.captioned("Each run after an idle pause")
+    let mut targets = Targets::new();
+    if let Some(slowest) = results.median(latency::GIVING_BACK.name, "dfwmalloc", "malloc_ms") {
+        targets.add("dfwmalloc: slowest `malloc`, ms", Some(slowest), latency::MOST_MALLOC_MS, 2);
+    }
+    table.captioned("Each run after an idle pause") + &targets.markdown()
 }

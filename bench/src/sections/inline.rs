@@ -21,7 +21,7 @@ const CYCLES_TO_BEAT: f64 = 30.0;
 
 fn tables(_: &Plan, results: &Results) -> String {
     let (called, inline) =
-        (Comparison::new(results, "called_cycles"), Comparison::new(results, "inline_cycles"));
+        (Comparison::of_medians(results, "called_cycles"), Comparison::of_medians(results, "inline_cycles"));
     let mut text = called.figures_table(1).captioned("Cycles for a `malloc` and a `free`");
     let mut targets = Targets::new();
     for subject in results.contenders.iter().filter(|c| !c.is_peer).map(|c| c.name.as_str()) {

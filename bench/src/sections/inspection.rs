@@ -20,7 +20,7 @@ pub const SECTION: Section = Section {
     title: "Dumps and pictures",
     contenders: &["armed"],
     workloads: || vec![LIVE, GENERATED, GENERATED_X10],
-    measure,
+    measure: Some(measure),
     tables,
     ..USUAL
 };

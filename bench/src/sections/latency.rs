@@ -21,17 +21,21 @@ const SMALL_BLOCKS: [Workload; 2] =
 pub const GIVING_BACK: Workload = Workload::new("giving-back", "workloads giving-back {} 256 10", 512);
 const LARGE_BLOCKS: Workload = Workload::new("steady-large", "workloads steady {} 32 100000 8000000", 150);
 
+pub const MOST_MALLOC_MS: f64 = 5.0;
+const MOST_FREE_MS: f64 = 10.0;
+
 fn tables(plan: &Plan, results: &Results) -> String {
     let (mut text, mut targets) = (String::new(), Targets::new());
-    for (call, metric) in [("malloc", "malloc_ms"), ("free", "free_ms")] {
-        let slowest = Comparison::new(results, metric);
+    for (call, metric, limit) in [("malloc", "malloc_ms", MOST_MALLOC_MS), ("free", "free_ms", MOST_FREE_MS)]
+    {
+        let slowest = Comparison::of_medians(results, metric);
         text += &slowest.figures_table(2).captioned(&format!("Slowest `{call}`, in milliseconds"));
         for subject in results.contenders.iter().filter(|c| !c.is_peer).map(|c| &c.name) {
             for Workload { name, .. } in SMALL_BLOCKS.iter().filter(|w| plan.options.wants_workload(w.name)) {
                 targets.add(
                     &format!("{subject}: `{call}` in {name}"),
                     results.median(name, subject, metric),
-                    10.0,
+                    limit,
                     2,
                 );
             }

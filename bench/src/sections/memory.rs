@@ -63,7 +63,7 @@ const LIMITS: [(&str, f64, f64); 6] = [
 ];
 
 fn tables(plan: &Plan, results: &Results) -> String {
-    let figures = |metric| Comparison::new(results, metric);
+    let figures = |metric| Comparison::of_medians(results, metric);
     let names = || results.contenders.iter().map(|contender| contender.name.as_str());
     let mut cost_table = Table::new("Workload", ["Live"].into_iter().chain(names()));
     for workload in &results.workloads {
@@ -90,7 +90,8 @@ fn tables(plan: &Plan, results: &Results) -> String {
 }
 
 fn draw(_: &Plan, results: &Results) -> String {
-    let (cost, peak) = (Comparison::new(results, "machine_mib"), Comparison::new(results, "peak_mib"));
+    let (cost, peak) =
+        (Comparison::of_medians(results, "machine_mib"), Comparison::of_medians(results, "peak_mib"));
     let panels = [("Cost to the machine at the end, MiB", &cost), ("Peak RSS, MiB", &peak)];
     chart::draw(panels.map(|(title, comparison)| Panel { title: title.into(), comparison }), Scale::Absolute)
 }

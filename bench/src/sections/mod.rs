@@ -1,11 +1,13 @@
 //! The sections of the benchmark: what each runs, and how it shows its results.
 
+mod cliffs;
 mod cold;
 mod inline;
 mod inspection;
 mod instructions;
 mod latency;
 mod memory;
+mod returning;
 mod scaling;
 mod servers;
 mod size;
@@ -23,18 +25,21 @@ pub struct Section {
     pub workloads: fn() -> Vec<Workload>,
     pub repeats: u32,
     pub start: Start,
-    pub measure: fn(&Plan, &mut Results),
+    /// In place of the interleaved runs.
+    pub measure: Option<fn(&Plan, &mut Results)>,
     /// Returns Markdown.
     pub tables: fn(&Plan, &Results) -> String,
     /// Returns SVG.
     pub chart: Option<fn(&Plan, &Results) -> String>,
 }
 
-pub const SECTIONS: [&Section; 12] = [
+pub const SECTIONS: [&Section; 14] = [
     &speed::SECTION,
     &cold::SECTION,
     &memory::SECTION,
+    &returning::SECTION,
     &servers::SECTION,
+    &cliffs::SECTION,
     &latency::SECTION,
     &scaling::SECTION,
     &instructions::SECTION,
@@ -53,7 +58,7 @@ const USUAL: Section = Section {
     workloads: Vec::new,
     repeats: 3,
     start: Start::AtOnce,
-    measure: |plan, results| plan.interleave(results),
+    measure: None,
     tables: |_, _| String::new(),
     chart: None,
 };

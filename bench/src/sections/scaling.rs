@@ -34,7 +34,7 @@ pub fn growth(
     decimals: usize,
 ) -> [String; 3] {
     let [small, large] = workloads.map(|workload| results.summary(workload, contender, metric));
-    let factor = small.zip(large).map(|(small, large)| large.median / small.median);
+    let factor = small.zip(large).map(|(small, large)| large.centre / small.centre);
     [markdown::summary(small, decimals), markdown::summary(large, decimals), markdown::number(factor, 1)]
 }
 

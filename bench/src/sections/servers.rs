@@ -49,10 +49,10 @@ fn tables(_: &Plan, results: &Results) -> String {
         for subject in figures.subjects().filter(|&subject| subject == "dfwmalloc") {
             for server in &results.workloads {
                 let figure = format!("{server}: {name} ÷ {}", figures.baseline_name());
-                targets.add(&figure, figures.ratio(server, subject), limit, 2);
+                targets.add_ratio(&figure, figures.ratio(server, subject), limit, 2);
             }
         }
     }
-    text += &Comparison::new(results, "burst_s").figures_table(2).captioned("The burst, in seconds");
+    text += &Comparison::of_medians(results, "burst_s").figures_table(2).captioned("The burst, in seconds");
     text + &targets.markdown() + &memory::drift_warning(results)
 }

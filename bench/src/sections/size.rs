@@ -25,7 +25,7 @@ pub const SECTION: Section = Section {
         "enterprise",
     ],
     repeats: 1,
-    measure,
+    measure: Some(measure),
     tables,
     ..USUAL
 };

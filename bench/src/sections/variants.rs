@@ -31,9 +31,14 @@ pub const GEOMETRIES: Section = Section {
 fn feature_tables(plan: &Plan, results: &Results) -> String {
     let time = Comparison::new(results, plan.options.clock.metric());
     let mut targets = Targets::new();
-    for (feature, limit) in [("crypto", 1.5), ("sites", 1.1)] {
+    for (feature, limit) in [("crypto", 1.5), ("sites", 1.08)] {
         if time.baseline_name() == "dfwmalloc" && time.subjects().any(|subject| subject == feature) {
-            targets.add(&format!("{feature} ÷ dfwmalloc, mean time"), time.mean_ratio(feature), limit, 3);
+            targets.add_ratio(
+                &format!("{feature} ÷ dfwmalloc, mean time"),
+                time.mean_ratio(feature),
+                limit,
+                3,
+            );
             targets.add_worst(
                 &format!("{feature} ÷ dfwmalloc, worst time"),
                 time.worst_ratio(feature),
@@ -52,7 +57,12 @@ fn geometry_tables(plan: &Plan, results: &Results) -> String {
     {
         let figures = Comparison::new(results, metric);
         if figures.baseline_name() == "dfwmalloc" && figures.subjects().any(|subject| subject == preset) {
-            targets.add(&format!("{preset} ÷ dfwmalloc, mean {what}"), figures.mean_ratio(preset), 0.95, 3);
+            targets.add_ratio(
+                &format!("{preset} ÷ dfwmalloc, mean {what}"),
+                figures.mean_ratio(preset),
+                0.95,
+                3,
+            );
         }
     }
     speed::time_and_peak(plan, results) + &targets.markdown()
