@@ -1,10 +1,12 @@
 //! The analysis, against a byte-by-byte model and on heaps whose figures are known.
 
 mod advice;
+mod changes;
 mod ledger;
 #[path = "../../../protocol/tests/reader/random.rs"]
 mod random;
 mod sites;
+mod summaries;
 
 use dfwmalloc_protocol::dump::{Dump, Mask, Metadata, Packing, Row};
 

@@ -1,8 +1,11 @@
 //! The reader, on the sample of format version 1 and on what people and programs do to it.
 
+mod edges;
+mod masks;
 mod properties;
 mod random;
 mod refused;
+mod released;
 mod tolerated;
 
 use std::io::Write;
