@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use dfwmalloc_protocol::display::shorten;
 
-use crate::{Analysis, Difference, Ledger};
+use crate::{Analysis, Difference, Ledger, SitesGrowth};
 
 /// What is kept of each dump of a series.
 #[derive(Clone, Debug)]
@@ -49,13 +49,19 @@ pub struct History {
     pub moments: Vec<Moment>,
     /// From the first dump to the last.
     pub difference: Difference,
+    /// The call sites that grew between those two, if both have sites.
+    pub sites: Option<SitesGrowth>,
 }
 
 impl History {
     /// `moments` includes those of `first` and `last`.
     pub fn new(moments: Vec<Moment>, first: &Analysis<'_>, last: &Analysis<'_>) -> Self {
         let live: Vec<_> = moments.iter().map(|moment| moment.live).collect();
-        Self { difference: Difference::between(first, last).with_series(&live), moments }
+        Self {
+            difference: Difference::between(first, last).with_series(&live),
+            sites: first.site_growth(last),
+            moments,
+        }
     }
 
     /// One sentence for each reason to read the series with care.

@@ -24,7 +24,10 @@ pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
 pub use history::{History, Moment};
 pub use ledger::Ledger;
 pub use remedies::{Accuracy, Action, Remedy};
-pub use sites::{Estimate, Site, Sites, past_standard_library};
+pub use sites::{
+    Cure, Estimate, Frames, Function, FunctionGrowth, Growth, Plan, PlannedSite, Pool, Ranking, Site,
+    SiteGrowth, Sites, SitesGrowth, frames_at, frames_of, module_at, past_wrappers, plain_name, split_frame,
+};
 pub use types::{TypeChange, TypeName, Types, total_holding};
 pub use usage::{RowView, Usage};
 

@@ -1,10 +1,9 @@
 //! Phrases that the picture and the viewer share.
 
-use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, past_standard_library};
+use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, past_wrappers, split_frame};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -140,27 +139,21 @@ pub fn thread_kinds<'a>(arenas: impl Iterator<Item = &'a Arena<'a>>) -> String {
     if kinds.is_empty() { String::new() } else { format!(" · {}", kinds.join(", ")) }
 }
 
-/// The function and the place in a frame such as `main (/src/main.c:3)`.
-fn split_frame(frame: &str) -> (&str, Option<&str>) {
-    let parts = frame.strip_suffix(')').and_then(|frame| frame.rsplit_once(" ("));
-    parts.map_or((frame, None), |(function, place)| (function, Some(place)))
-}
-
 /// The innermost frames, up to `main`. One is not enough, because many sites share a wrapper.
-fn naming_frames<'a>(frames: &'a [Cow<'_, str>]) -> Vec<(&'a str, Option<&'a str>)> {
+fn naming_frames(frames: &[impl AsRef<str>]) -> Vec<(&str, Option<&str>)> {
     let frames = Vec::from_iter(
-        past_standard_library(frames).iter().take(NAMING_FRAMES).map(|frame| split_frame(frame)),
+        past_wrappers(frames).iter().take(NAMING_FRAMES).map(|frame| split_frame(frame.as_ref())),
     );
     frames.split_inclusive(|frame| frame.0 == "main").next().unwrap_or_default().to_vec()
 }
 
-pub fn site_name(frames: &[Cow<'_, str>]) -> String {
+pub fn site_name(frames: &[impl AsRef<str>]) -> String {
     let name = Vec::from_iter(naming_frames(frames).iter().map(|frame| frame.0)).join(" ‹ ");
     if name.is_empty() { "no stack".into() } else { shorten(&name, TEXT_LIMIT).into() }
 }
 
 /// The files and lines of the functions in its name, without their folders.
-pub fn site_places(frames: &[Cow<'_, str>]) -> String {
+pub fn site_places(frames: &[impl AsRef<str>]) -> String {
     let places = naming_frames(frames).into_iter().filter_map(|frame| frame.1?.rsplit('/').next());
     Vec::from_iter(places.filter(|place| place.contains(':'))).join(" ‹ ")
 }

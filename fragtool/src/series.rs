@@ -13,6 +13,7 @@ use dfwmalloc_protocol::reader;
 
 use crate::capture::{self, Options};
 use crate::process::{Event, Process};
+use crate::report::openmetrics;
 
 /// A process loses its memory a moment before the kernel reports its exit.
 const EXIT_DELAY: Duration = Duration::from_millis(200);
@@ -21,6 +22,8 @@ pub struct Series {
     every: Duration,
     due: Instant,
     folder: Option<PathBuf>,
+    /// Replaced at each dump.
+    pub metrics_file: Option<PathBuf>,
     /// The highest number in the folder. An earlier series is continued, never overwritten.
     last_number: u64,
     count: u64,
@@ -41,6 +44,7 @@ impl Series {
             every,
             due,
             folder,
+            metrics_file: None,
             last_number,
             count: 0,
             lines,
@@ -95,7 +99,13 @@ impl Series {
         }
         self.count += 1;
         self.last_complaint.clear();
-        let line = summary(dump)? + &file.map(|file| format!("  {}", input::name(&file))).unwrap_or_default();
+        let dump = reader::read(dump, reader::Options::default())?;
+        let analysis = Analysis::new(&dump);
+        if let Some(file) = &self.metrics_file {
+            output::write_to(Some(file), |out| openmetrics::write(out, &analysis))?;
+        }
+        let line =
+            summary(&analysis) + &file.map(|file| format!("  {}", input::name(&file))).unwrap_or_default();
         self.unprinted = self.lines.write_all(format!("{line}\n").as_bytes()).err();
         Ok(())
     }
@@ -107,15 +117,13 @@ fn prepare(folder: &Path) -> io::Result<u64> {
     Ok(series::list(folder)?.last().and_then(|&(number, _)| number).unwrap_or(0).into())
 }
 
-fn summary(dump: &[u8]) -> Result<String> {
-    let dump = reader::read(dump, reader::Options::default())?;
-    let ledger = Analysis::new(&dump).ledger;
-    Ok(format!(
+fn summary(&Analysis { dump, ledger, .. }: &Analysis<'_>) -> String {
+    format!(
         "{}  resident {:>9}  used {:>9}  pinned {:>9}  releasable {:>9}",
         dump.metadata().time.as_deref().unwrap_or("-"),
         Bytes(dump.metadata().rss_anon.unwrap_or(ledger.total())),
         Bytes(ledger.used),
         Bytes(ledger.free_pinned),
         Bytes(ledger.free_releasable),
-    ))
+    )
 }

@@ -24,6 +24,9 @@ pub struct Args {
     /// Save the dumps in DIR, as dump-000001.txt and so on
     #[arg(short, long, value_name = "DIR")]
     output: Option<PathBuf>,
+    /// Keep FILE current with the ledger as OpenMetrics, for a node exporter's text file collector
+    #[arg(long, value_name = "FILE")]
+    openmetrics: Option<PathBuf>,
     #[command(flatten)]
     capture: capture::Options,
 }
@@ -32,6 +35,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let process = Process::open(args.pid)?;
     let signals = Signals::catch([SIGINT, SIGTERM])?;
     let mut series = Series::new(args.every, args.output, std::io::stdout())?;
+    series.metrics_file = args.openmetrics;
 
     // If the first dump fails, waiting is unlikely to help.
     series.record(&capture::gently(&process, &args.capture)?)?;

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use dfwmalloc_protocol::dump::Metadata;
 
+use super::Estimate;
 use super::pages::{self, Stratum, Weight};
-use super::{Estimate, Located};
+use super::survey::Located;
 use crate::RowView;
 
 /// A sample in which all pages agree may still have missed up to three pages' worth that do not. This many

@@ -1,4 +1,4 @@
-//! Which call sites pin free memory.
+//! Which call sites hold memory, which pin free memory, and what would cure that.
 //!
 //! The masks say exactly how much each used slot pins: a page's pinned free bytes are divided among its used
 //! slots by their bytes on it. The samples say which site some of those slots came from. Pages are sorted
@@ -8,27 +8,40 @@
 
 mod estimator;
 mod frames;
+mod functions;
+mod growth;
+mod holes;
 mod pages;
+mod plan;
+mod survey;
+mod wrappers;
 
 use std::cmp::Reverse;
 
-use dfwmalloc_protocol::dump::Sample;
-
 use crate::Analysis;
-use estimator::{Estimator, Measure};
-pub use frames::past_standard_library;
-use pages::{Stratum, Weight};
-
-/// The site of a sample whose stack is not known.
-const UNKNOWN: u64 = 0;
+use estimator::Measure;
+pub use frames::{Frames, frames_at, frames_of, module_at, split_frame};
+pub use functions::Function;
+pub use growth::{FunctionGrowth, Growth, SiteGrowth, SitesGrowth};
+pub use plan::{Plan, PlannedSite, Pool};
+use survey::{Located, Survey};
+pub use wrappers::{past_wrappers, plain_name};
 
 /// The call sites of a dump.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sites {
-    /// The sites with a live sample, the most pinned bytes first.
+    /// The order of `ranked`, of `functions`, and of the sites of each function.
+    pub ranking: Ranking,
+    /// The sites with a live sample.
     pub ranked: Vec<Site>,
+    /// The same, gathered by the function that allocates.
+    pub functions: Vec<Function>,
     /// The ledger's `free_pinned` that no site accounts for.
     pub unattributed: u64,
+    /// Live bytes that no site accounts for.
+    pub unattributed_live: u64,
+    /// Whether the dump says who held the free slots. If not, each `pinned_alone` is only an upper bound.
+    pub knows_holes: bool,
     /// Bytes in used slots beyond what the program asked for. Slots that no sample speaks for add only
     /// to the margin.
     pub rounding: Estimate,
@@ -36,15 +49,51 @@ pub struct Sites {
     pub samples: u64,
 }
 
-/// One call stack, and what its allocations do to the heap.
+/// The figure by which sites are listed, the largest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ranking {
+    /// The free bytes that they pin.
+    Pinned,
+    /// The bytes that they hold.
+    Live,
+}
+
+impl Ranking {
+    /// The word for its bytes.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pinned => "pinned",
+            Self::Live => "live",
+        }
+    }
+
+    /// That figure of a site.
+    pub fn of(self, site: &Site) -> Estimate {
+        match self {
+            Self::Pinned => site.pinned,
+            Self::Live => site.live,
+        }
+    }
+
+    fn key(self, site: &Site) -> Reverse<[u64; 3]> {
+        Reverse([self.of(site).bytes, site.pinned.bytes, site.live.bytes])
+    }
+}
+
+/// One call stack, or several taken together, and what their allocations do to the heap.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Site {
-    /// Its key in the metadata's `sites`.
+    /// Its key in the metadata's `sites`. For several, that of the first.
     pub id: u64,
     /// Free resident bytes that its allocations pin.
     pub pinned: Estimate,
-    /// The part of `pinned` on pages where no other site's slot starts: what moving this site alone saves.
+    /// What moving this site alone saves: the part of `pinned` that other sites' dead blocks left, on pages
+    /// where no other site's slot starts, less the holes that its own dead blocks would leave at the new place.
     pub pinned_alone: Estimate,
+    /// What would free the pages that it pins.
+    pub cure: Option<Cure>,
+    /// The other site whose dead blocks left most of the holes around it.
+    pub among: Option<u64>,
     /// Bytes in its used slots.
     pub live: Estimate,
     /// Its sampled allocations.
@@ -53,6 +102,28 @@ pub struct Site {
     pub pages: u64,
     /// The median age of its samples.
     pub median_age_ms: u64,
+}
+
+/// What would free most of the memory that a site pins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cure {
+    /// It lies among other sites' dead blocks: allocate it somewhere else.
+    Move,
+    /// The same, but other survivors pin the same pages, and must move too.
+    MoveWithNeighbours,
+    /// Its own dead blocks leave the holes, wherever it is put: compact it, or free in order of allocation.
+    Compact,
+}
+
+impl Cure {
+    /// Its name in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Move => "move",
+            Self::MoveWithNeighbours => "move_with_neighbours",
+            Self::Compact => "compact",
+        }
+    }
 }
 
 /// Bytes scaled up from a sample.
@@ -64,102 +135,52 @@ pub struct Estimate {
     pub margin: u64,
 }
 
-/// A sample that lies in a used slot.
-struct Located<'a> {
-    sample: &'a Sample,
-    row: usize,
-    slot: u64,
-    page: u64,
-    stratum: Stratum,
-    weight: Weight,
-    /// Every sample on its page has its site.
-    is_alone: bool,
-}
-
-impl Located<'_> {
-    /// Whether both slots start in the same row's part of the same page.
-    fn is_beside(&self, other: &Self) -> bool {
-        (self.row, self.page) == (other.row, other.page)
-    }
-
-    fn rounding(&self) -> f64 {
-        let is_size_known = self.sample.site != UNKNOWN || self.sample.requested > 0;
-        if is_size_known { (self.weight.live - self.sample.requested as f64).max(0.0) } else { 0.0 }
+impl Sites {
+    /// The bytes of the ranking's figure that no site accounts for.
+    pub fn unranked(&self) -> u64 {
+        match self.ranking {
+            Ranking::Pinned => self.unattributed,
+            Ranking::Live => self.unattributed_live,
+        }
     }
 }
 
 impl Analysis<'_> {
-    /// Ranks the call sites, if the dump was taken with sampling on.
+    /// Ranks the call sites, if the dump was taken with sampling on: by what they pin or, where little is
+    /// pinned, by what they hold.
     pub fn sites(&self) -> Option<Sites> {
-        let metadata = self.dump.metadata();
-        if metadata.sampling.is_none() && metadata.samples.is_empty() {
-            return None;
-        }
-        let mut located = self.locate_samples();
-        let estimator = Estimator::new(&self.rows, &located, metadata);
-        let mut rounding = estimator.estimate(&located, Measure::Live, Located::rounding);
+        self.sites_by(None)
+    }
+
+    /// The same, in the given order if there is one.
+    pub fn sites_by(&self, ranking: Option<Ranking>) -> Option<Sites> {
+        let survey = Survey::new(self)?;
+        let pins_little = self.ledger.free_pinned < (self.ledger.used + self.ledger.free_pinned) / 10;
+        let ranking = ranking.unwrap_or(if pins_little { Ranking::Live } else { Ranking::Pinned });
+        let mut rounding = survey.estimator.estimate(&survey.located, Measure::Live, Located::rounding);
         // Size classes are about an eighth apart.
-        rounding.margin += estimator.uncovered_live() / 8;
+        rounding.margin += survey.estimator.uncovered_live() / 8;
 
-        located.sort_by_key(|found| found.sample.site);
-        let by_site = located.chunk_by(|a, b| a.sample.site == b.sample.site);
-        let known = by_site.filter(|samples| samples[0].sample.site != UNKNOWN);
-        let mut ranked: Vec<_> = known.map(|samples| Site::new(samples, &estimator)).collect();
-        ranked.sort_by_key(|site| Reverse((site.pinned.bytes, site.live.bytes)));
-        let attributed = ranked.iter().map(|site| site.pinned.bytes).sum();
-        let unattributed = self.ledger.free_pinned.saturating_sub(attributed);
-        Some(Sites { ranked, unattributed, rounding, samples: located.len() as u64 })
+        let mut ranked: Vec<_> = survey.stacks.iter().filter_map(|stack| survey.site(&[stack])).collect();
+        ranked.sort_by_key(|site| ranking.key(site));
+        let sum = |ranking: Ranking| ranked.iter().map(|site| ranking.of(site).bytes).sum();
+        Some(Sites {
+            ranking,
+            functions: functions::gather(&survey, &ranked, ranking),
+            unattributed: self.ledger.free_pinned.saturating_sub(sum(Ranking::Pinned)),
+            unattributed_live: self.heap.live.saturating_sub(sum(Ranking::Live)),
+            ranked,
+            knows_holes: survey.holes.are_known(),
+            rounding,
+            samples: survey.located.len() as u64,
+        })
     }
 
-    /// In address order.
-    fn locate_samples(&self) -> Vec<Located<'_>> {
-        let (metadata, page_size) = (self.dump.metadata(), self.dump.metadata().page_size);
-        let locate = |sample| {
-            let &Sample { address, .. } = sample;
-            let row = self.dump.row_at(address)?;
-            let view = &self.rows[row];
-            let slot = view.row.slot_at(address).filter(|&slot| view.row.used_mask.get(slot))?;
-            let (page, weight) =
-                (view.row.slot_address(slot) / page_size, Weight::of(view, slot..slot + 1, page_size));
-            Some(Located {
-                sample,
-                row,
-                slot,
-                page,
-                stratum: Stratum::of(view, weight),
-                weight,
-                is_alone: false,
-            })
-        };
-        let mut located: Vec<_> = metadata.samples.iter().filter_map(locate).collect();
-        located.sort_by_key(|found| (found.row, found.slot));
-        located.dedup_by_key(|found| (found.row, found.slot));
-        for page in located.chunk_by_mut(Located::is_beside) {
-            let view = &self.rows[page[0].row];
-            let slots = pages::slots_starting_on(view, page[0].page, page_size);
-            let stratum = Stratum::of(view, Weight::of(view, slots, page_size));
-            page.iter_mut().for_each(|found| found.stratum = stratum);
-        }
-        for page in located.chunk_by_mut(|a, b| a.page == b.page) {
-            let is_alone = page.iter().all(|found| found.sample.site == page[0].sample.site);
-            page.iter_mut().for_each(|found| found.is_alone = is_alone);
-        }
-        located
-    }
-}
-
-impl Site {
-    fn new(samples: &[Located<'_>], estimator: &Estimator) -> Self {
-        let mut ages: Vec<_> = samples.iter().map(|found| found.sample.age_ms).collect();
-        let if_alone = |found: &Located<'_>| if found.is_alone { found.weight.pinned } else { 0.0 };
-        Self {
-            id: samples[0].sample.site,
-            pinned: estimator.estimate(samples, Measure::Pinned, |found| found.weight.pinned),
-            pinned_alone: estimator.estimate(samples, Measure::Pinned, if_alone),
-            live: estimator.estimate(samples, Measure::Live, |found| found.weight.live),
-            samples: samples.len() as u64,
-            pages: samples.chunk_by(|a, b| a.page == b.page).count() as u64,
-            median_age_ms: *ages.select_nth_unstable(samples.len() / 2).1,
+    /// The size of what a ranking divides among the sites.
+    pub fn ranked_bytes(&self, ranking: Ranking) -> u64 {
+        match ranking {
+            Ranking::Pinned => self.ledger.free_pinned,
+            Ranking::Live => self.heap.live,
         }
     }
 }

@@ -32,6 +32,10 @@ pub fn draw(
     if let Some(history) = history {
         top.part("timeline", |canvas| timeline::draw(canvas, history));
         top.part("changes", |canvas| changes::draw(canvas, &history.difference, analysis));
+        history
+            .sites
+            .iter()
+            .for_each(|growth| top.part("growth", |canvas| sites::draw_growth(canvas, growth)));
     }
     top.part("sites", |canvas| sites::draw(canvas, analysis));
     top.part("classes", |canvas| classes::draw(canvas, analysis));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use base64::Engine;
-use dfwmalloc_analysis::{Analysis, Class, RowView, Sites, Usage};
+use dfwmalloc_analysis::{Analysis, Class, Ranking, RowView, Sites, Usage};
 use dfwmalloc_cli::display::shorten;
 use dfwmalloc_protocol::dump::{Mask, Metadata, Packing, Row};
 use serde_json::{Value, json};
@@ -101,7 +101,7 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
         "ledger": ledger_parts(ledger).map(|(paint, bytes)| json!([paint.class(), bytes])),
         "classes": Vec::from_iter(classes),
         "arenas": Vec::from_iter(arenas),
-        "sites": analysis.sites().map(|sites| describe_sites(&sites, analysis)),
+        "sites": analysis.sites_by(Some(Ranking::Pinned)).map(|sites| describe_sites(&sites, analysis)),
         "types": super::types::describe(analysis),
         "pageSize": metadata.page_size,
         "rows": rows.len(),

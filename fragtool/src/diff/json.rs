@@ -3,8 +3,8 @@
 use dfwmalloc_analysis::Ledger;
 use serde::Serialize;
 
-use super::Comparison;
 use super::changes::{self, Growth};
+use super::{Comparison, sites};
 
 #[derive(Serialize)]
 pub struct Json<'a> {
@@ -16,6 +16,8 @@ pub struct Json<'a> {
     heap: Growth,
     size_classes: Vec<changes::ClassJson>,
     arenas: Vec<changes::ArenaJson>,
+    #[serde(flatten)]
+    sites: sites::Json<'a>,
     #[serde(flatten)]
     types: super::types::Json,
 }
@@ -48,6 +50,7 @@ impl<'a> Json<'a> {
             heap: Growth::from(&difference.heap),
             size_classes: changes::classes_json(comparison),
             arenas: changes::arenas_json(comparison),
+            sites: sites::json(comparison),
             types: super::types::json(comparison),
         }
     }

@@ -5,6 +5,7 @@
 mod changes;
 mod json;
 mod moments;
+mod sites;
 mod text;
 mod types;
 mod verdict;
@@ -27,9 +28,12 @@ pub struct Args {
     /// Print every figure as JSON, in bytes
     #[arg(long)]
     json: bool,
-    /// List this many size classes and arenas
+    /// List this many sites, size classes and arenas
     #[arg(long, value_name = "N", default_value_t = 5, conflicts_with = "json")]
     top: usize,
+    /// List the call stacks below each function that grew
+    #[arg(long, conflicts_with = "json")]
+    stacks: bool,
     /// Write to FILE instead of standard output
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -44,6 +48,8 @@ struct Comparison<'a> {
     history: History,
     first: Analysis<'a>,
     last: Analysis<'a>,
+    /// Whether to list the call stacks below each function.
+    stacks: bool,
     /// How many lines the user wants in each list.
     top: usize,
 }
@@ -65,8 +71,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
     moments.push(Moment::of(&last));
 
     let names = paths.iter().map(|path| input::name(path)).collect();
-    let comparison =
-        Comparison { names, history: History::new(moments, &first, &last), first, last, top: args.top };
+    let comparison = Comparison {
+        names,
+        stacks: args.stacks,
+        history: History::new(moments, &first, &last),
+        first,
+        last,
+        top: args.top,
+    };
     output::write_to(args.output.as_deref(), |out| match args.json {
         true => report::write_json(out, &json::Json::new(&comparison)),
         false => text::write(out, &comparison),

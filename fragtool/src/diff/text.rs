@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Comparison, changes, moments, types, verdict};
+use super::{Comparison, changes, moments, sites, types, verdict};
 
 /// Prints a blank line and then its lines, or nothing if the dumps have nothing for it.
 type Section = fn(&mut dyn Write, &Comparison<'_>) -> io::Result<()>;
@@ -12,6 +12,7 @@ const SECTIONS: &[Section] = &[
     verdict::write,
     moments::write,
     types::write,
+    sites::write,
     changes::write_classes,
     changes::write_arenas,
 ];

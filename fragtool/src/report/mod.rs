@@ -6,6 +6,7 @@ mod arenas;
 mod classes;
 mod json;
 mod ledger;
+pub(crate) mod openmetrics;
 mod remedies;
 mod sites;
 mod summary;
@@ -16,7 +17,7 @@ mod types;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use dfwmalloc_analysis::{Analysis, Sites};
 use dfwmalloc_cli::display::{Bytes, Percent};
 use dfwmalloc_cli::output;
@@ -24,6 +25,7 @@ use dfwmalloc_cli::output;
 pub(crate) use arenas::threads;
 pub(crate) use classes::ClassKey;
 pub(crate) use json::write_json;
+pub(crate) use sites::stack_text;
 pub(crate) use summary::title;
 pub(crate) use types::Named;
 
@@ -43,9 +45,11 @@ pub struct Args {
     /// Print the size classes as CSV, in bytes
     #[arg(long, group = "format")]
     csv: bool,
-    /// Print the bytes that each call stack pins, for flame graph tools
+    /// Print the ledger as OpenMetrics, for Prometheus
     #[arg(long, group = "format")]
-    folded: bool,
+    openmetrics: bool,
+    #[command(flatten)]
+    sites: sites::Options,
     /// List this many size classes, arenas, types and sites, instead of what fits a screen
     #[arg(long, value_name = "N", group = "format")]
     top: Option<usize>,
@@ -65,6 +69,8 @@ struct Report<'a> {
     sites: Option<Sites>,
     /// How many lines the user wants in each list.
     top: Option<usize>,
+    /// Whether to list the call stacks below each function.
+    stacks: bool,
     /// The process as the user named it. The dump's own id may belong to another PID namespace.
     pid: Option<u32>,
 }
@@ -73,18 +79,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
     output::protect(&[&args.dump], args.output.as_deref())?;
     let dump = source::load(&args.dump, &args.source)?;
     let (analysis, output) = (Analysis::new(&dump), args.output.as_deref());
-    let report =
-        Report { analysis: &analysis, sites: analysis.sites(), top: args.top, pid: source::pid(&args.dump) };
-    if args.csv || args.folded {
+    let report = Report {
+        analysis: &analysis,
+        sites: analysis.sites_by(args.sites.ranking()),
+        stacks: args.sites.stacks,
+        top: args.top,
+        pid: source::pid(&args.dump),
+    };
+    if args.csv || args.openmetrics || args.sites.exports() {
         // These formats have no place for a caveat.
         analysis.caveats().iter().for_each(crate::say);
     }
-    if args.folded {
-        let sites = report
-            .sites
-            .as_ref()
-            .context("the dump has no call sites: run the program with DFWMALLOC_SITES=1")?;
-        output::write_to(output, |out| sites::write_folded(out, sites, dump.metadata()))?;
+    if args.sites.exports() {
+        args.sites.export(&report, output)?;
+    } else if args.openmetrics {
+        output::write_to(output, |out| openmetrics::write(out, &analysis))?;
     } else if args.csv {
         output::write_to(output, |out| classes::write_csv(out, &analysis))?;
     } else if args.json {

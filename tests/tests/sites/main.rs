@@ -1,6 +1,8 @@
 //! Call sites: their ranking, their stacks and names, and every way of getting them into a dump.
 
 mod capture;
+mod holes;
+mod leaks;
 mod lifetime;
 mod names;
 mod profile;

@@ -107,3 +107,8 @@ impl Profile {
         assert!(functions.starts_with(innermost), "{requested} bytes: {functions:#?}");
     }
 }
+
+/// The name in the first of some frames.
+pub fn function_of(frames: &Value) -> &str {
+    frames[0].as_str().unwrap().split(" (").next().unwrap()
+}

@@ -1,0 +1,225 @@
+//! Chooses the sites that are worth moving, and the fewest frames by which the allocator can know them.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use dfwmalloc_protocol::plan::{MAX_FRAMES, MAX_POOLS, MAX_SITES};
+
+use super::frames::{frames_at, is_ours, module_at};
+use super::functions::{self, Group};
+use super::holes::Move;
+use super::survey::{Stack, Survey};
+use crate::Analysis;
+
+/// Every allocation in a listed size class is slower, so a class must have this share of its pool's saving.
+const LEAST_CLASS_SHARE: u64 = 50;
+
+/// The sites to allocate apart on the next run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    /// The largest saving first.
+    pub pools: Vec<Pool>,
+    /// Whether the dump says who held the free slots. If not, no site can be chosen.
+    pub knows_holes: bool,
+    /// Why sites that are worth moving were left out.
+    pub omissions: BTreeSet<String>,
+}
+
+/// Call stacks whose blocks share control blocks with no others.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pool {
+    /// The function that allocates, then the callers that most of its blocks come through.
+    pub frames: Vec<String>,
+    /// The site whose dead blocks it lies among.
+    pub among: Option<u64>,
+    /// What it saves, if the other pools move too.
+    pub saving: u64,
+    /// How to know its allocations.
+    pub sites: Vec<PlannedSite>,
+}
+
+/// The allocations of some sizes whose call stacks begin alike.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlannedSite {
+    /// The size classes.
+    pub slot_sizes: BTreeSet<u64>,
+    /// The innermost return addresses. Each lies in a module that has a build id.
+    pub addresses: Vec<u64>,
+}
+
+impl Plan {
+    /// What all pools together save.
+    pub fn saving(&self) -> u64 {
+        self.pools.iter().map(|pool| pool.saving).sum()
+    }
+}
+
+impl Analysis<'_> {
+    /// Makes a plan, if the dump was taken with sampling on.
+    pub fn plan(&self) -> Option<Plan> {
+        let survey = Survey::new(self)?;
+        let mut plan = Plan { knows_holes: survey.holes.are_known(), ..Plan::default() };
+        let (mut groups, least) = (functions::groups(&survey), functions::least_saving(&survey));
+        groups.retain(|group| plan.knows_holes && group.curable >= least);
+        groups.sort_by_key(|group| Reverse(group.curable));
+        if groups.len() > MAX_POOLS {
+            plan.omissions.insert(format!("a plan has room for {MAX_POOLS} pools"));
+            groups.truncate(MAX_POOLS);
+        }
+        let mut room = MAX_SITES;
+        let mut choose = |group| Choice::new(&survey, group, &mut room, &mut plan.omissions);
+        let mut choices: Vec<_> = groups.iter().map(&mut choose).collect();
+        // A pool whose pages stay pinned by others is dropped, and then pins the pages of the rest.
+        loop {
+            let savings = savings(&survey, &choices);
+            let Some((worst, _)) =
+                savings.iter().enumerate().filter(|it| *it.1 < least).min_by_key(|it| it.1)
+            else {
+                plan.pools =
+                    choices.into_iter().zip(savings).map(|(it, saving)| it.pool(&survey, saving)).collect();
+                plan.pools.sort_by_key(|pool| Reverse(pool.saving));
+                return Some(plan);
+            };
+            choices.remove(worst);
+        }
+    }
+}
+
+/// A group, and the part of it that a plan can name.
+struct Choice<'s, 'a> {
+    group: &'s Group<'s, 'a>,
+    sites: Vec<PlannedSite>,
+    /// The call stacks and slot sizes that `sites` covers.
+    covered: HashSet<(u64, u64)>,
+}
+
+impl<'s, 'a> Choice<'s, 'a> {
+    fn new(
+        survey: &Survey<'a>,
+        group: &'s Group<'s, 'a>,
+        room: &mut usize,
+        omissions: &mut BTreeSet<String>,
+    ) -> Self {
+        let (sizes, slot_size) =
+            (worthwhile_sizes(survey, group), |row: usize| survey.analysis.rows[row].row.slot_size);
+        let others = other_stacks(survey, group, &sizes);
+        let mut stacks = group.stacks.clone();
+        stacks.sort_by_key(|stack| Reverse(stack.samples.len()));
+        let mut choice = Self { group, sites: Vec::new(), covered: HashSet::new() };
+        for stack in stacks {
+            let own_sizes = stack.samples.iter().map(|&index| slot_size(survey.located[index].row));
+            let own_sizes: BTreeSet<_> = own_sizes.filter(|size| sizes.contains(size)).collect();
+            if own_sizes.is_empty() {
+                continue;
+            }
+            let addresses = match telling_addresses(survey, stack, &others) {
+                Ok(addresses) => addresses,
+                Err(reason) => {
+                    omissions.insert(reason);
+                    continue;
+                }
+            };
+            if !choice.sites.iter().any(|site| site.addresses == addresses) {
+                let Some(left) = room.checked_sub(1) else {
+                    omissions.insert(format!("a plan has room for {MAX_SITES} call stacks"));
+                    continue;
+                };
+                *room = left;
+                // The sample may have missed sizes that this call stack shares with the rest of the group.
+                choice.sites.push(PlannedSite { slot_sizes: sizes.clone(), addresses: addresses.into() });
+            }
+            choice.covered.extend(own_sizes.into_iter().map(|size| (stack.id, size)));
+        }
+        choice
+    }
+
+    fn pool(self, survey: &Survey<'a>, saving: u64) -> Pool {
+        let samples = survey.samples_of(&self.group.stacks);
+        let among = Move::new(survey, &self.group.stacks, &samples).main_maker();
+        Pool {
+            frames: self.group.frames(|stack| stack.samples.len() as u64),
+            among,
+            saving,
+            sites: self.sites,
+        }
+    }
+}
+
+/// What each choice saves when all of them move.
+fn savings(survey: &Survey<'_>, choices: &[Choice<'_, '_>]) -> Vec<u64> {
+    let moved: HashSet<_> = choices.iter().flat_map(|choice| &choice.covered).collect();
+    let stays = |site, row: usize| !moved.contains(&(site, survey.analysis.rows[row].row.slot_size));
+    let pinned: HashSet<u64> =
+        survey.located.iter().filter(|it| stays(it.sample.site, it.row)).map(|it| it.page).collect();
+    let saving = |choice: &Choice<'_, '_>| {
+        let samples = survey.samples_of(&choice.group.stacks);
+        Move::new(survey, &choice.group.stacks, &samples).saving(|found| !pinned.contains(&found.page)).bytes
+    };
+    choices.iter().map(saving).collect()
+}
+
+fn worthwhile_sizes(survey: &Survey<'_>, group: &Group<'_, '_>) -> BTreeSet<u64> {
+    let samples = survey.samples_of(&group.stacks);
+    let (moving, slot_size) =
+        (Move::new(survey, &group.stacks, &samples), |row: usize| survey.analysis.rows[row].row.slot_size);
+    let pinning = samples.iter().filter(|found| found.weight.pinned > 0.0);
+    let mut sizes: BTreeSet<_> = pinning.map(|found| slot_size(found.row)).collect();
+    sizes.retain(|&size| {
+        moving.saving(|it| slot_size(it.row) == size).bytes * LEAST_CLASS_SHARE >= group.curable
+    });
+    sizes
+}
+
+/// The return addresses of the call stacks outside a group that use any of the sizes, in order.
+fn other_stacks<'a>(survey: &Survey<'a>, group: &Group<'_, '_>, sizes: &BTreeSet<u64>) -> Vec<&'a [u64]> {
+    let (analysis, members) =
+        (survey.analysis, HashSet::<u64>::from_iter(group.stacks.iter().map(|it| it.id)));
+    let competes = |stack: &&Stack<'_>| {
+        let live = stack.samples.iter().map(|&index| analysis.rows[survey.located[index].row].row.slot_size);
+        !members.contains(&stack.id)
+            && live.chain(survey.holes.slot_sizes_of(stack.id, analysis)).any(|size| sizes.contains(&size))
+    };
+    let addresses: &BTreeMap<_, _> = &analysis.dump.metadata().sites;
+    let mut others: Vec<_> =
+        survey.stacks.iter().filter(competes).filter_map(|it| Some(&addresses.get(&it.id)?[..])).collect();
+    others.sort_unstable();
+    others
+}
+
+/// The shortest start of a call stack that no other has. It reaches past the wrappers in any case, since those
+/// have callers that the sample missed.
+fn telling_addresses<'a>(
+    survey: &Survey<'a>,
+    stack: &Stack<'_>,
+    others: &[&[u64]],
+) -> Result<&'a [u64], String> {
+    let metadata = survey.analysis.dump.metadata();
+    let all = metadata.sites.get(&stack.id).map_or(&[][..], Vec::as_slice);
+    if all.iter().any(|&address| frames_at(address, metadata).any(|frame| is_ours(&frame))) {
+        return Err("a plan needs the shared library, and this program has the allocator linked in".into());
+    }
+    let mut frames = 0;
+    let wrappers = all.iter().take_while(|&&address| {
+        frames += frames_at(address, metadata).count();
+        frames <= stack.wrappers
+    });
+    let nearest = others.partition_point(|other| *other < all);
+    let shared = |other: &&[u64]| other.iter().zip(all).take_while(|(a, b)| a == b).count();
+    let neighbours = others[nearest.saturating_sub(1)..].iter().take(2);
+    let length = neighbours.map(shared).fold(wrappers.count(), usize::max) + 1;
+    let telling = all.get(..length).filter(|_| length <= MAX_FRAMES);
+    let telling =
+        telling.ok_or("some call stacks are too short to tell apart: raise DFWMALLOC_SITES_DEPTH")?;
+    for &address in telling {
+        match module_at(address, metadata) {
+            None => return Err("some call stacks pass through code that is in no file".into()),
+            Some(module)
+                if module.build_id.len() < 2 || !module.build_id.bytes().all(|it| it.is_ascii_hexdigit()) =>
+            {
+                return Err(format!("{} has no build id: link it with -Wl,--build-id", module.path));
+            }
+            Some(_) => {}
+        }
+    }
+    Ok(telling)
+}
