@@ -76,6 +76,20 @@ impl Interpreter {
     }
 }
 
+/// The Python that the names of the loaded files point to, for a process whose memory cannot be read.
+pub fn by_file_name(areas: &[Area]) -> Option<String> {
+    areas.iter().filter(|area| area.is_executable).find_map(|area| {
+        let name = file_name(area);
+        let name = name.strip_prefix("lib").unwrap_or(name);
+        if name.starts_with("pypy") {
+            return Some("PyPy".into());
+        }
+        let number = name.strip_prefix("python")?.split(|c: char| !c.is_ascii_digit() && c != '.').next()?;
+        let number = number.trim_end_matches('.');
+        (!number.is_empty()).then(|| format!("CPython {number}"))
+    })
+}
+
 pub fn unread(name: String, why: &str) -> Python {
     Python { name, unread: Some(why.into()), ..Python::default() }
 }

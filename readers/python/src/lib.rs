@@ -16,6 +16,7 @@ use std::ops::Range;
 use dfwmalloc_program::Program;
 use dfwmalloc_protocol::dump::{Dump, Python, Row};
 
+pub use interpreter::by_file_name;
 use interpreter::{Interpreter, unread};
 pub use objects::{HEAD_SIZE, Objects, TypeName};
 

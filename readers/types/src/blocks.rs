@@ -1,7 +1,10 @@
 //! Used blocks, page by page.
 
-use dfwmalloc_protocol::dump::Row;
+use dfwmalloc_protocol::dump::{Dump, Packing, Row};
 use dfwmalloc_walker::PAGE;
+
+/// Bytes in front of what glibc's `malloc` returns.
+const CHUNK_HEADER: u64 = 16;
 
 /// One allocation that the program holds.
 #[derive(Clone, Copy, Debug)]
@@ -26,7 +29,7 @@ impl Block {
 
 /// Whether each used slot of a row is a block.
 pub fn shows_blocks(row: &Row) -> bool {
-    row.used > 0 && row.packing.letter() != 'G'
+    row.used > 0 && row.packing != Packing::Glibc
 }
 
 pub fn of_row(row: &Row) -> impl Iterator<Item = Block> {
@@ -34,6 +37,17 @@ pub fn of_row(row: &Row) -> impl Iterator<Item = Block> {
         start: row.slot_address(slot),
         size: row.slot_size,
         header: 0,
+    })
+}
+
+/// Those of glibc's blocks that lie in its stretches. A mapped one is a row of its own.
+pub fn of_chunks(dump: &Dump, chunks: impl Iterator<Item = (u64, u64)>) -> impl Iterator<Item = Block> {
+    let mut rows = dump.rows().iter().filter(|row| row.packing == Packing::Glibc).peekable();
+    chunks.filter_map(move |(pointer, usable)| {
+        let start = pointer.checked_sub(CHUNK_HEADER)?;
+        while rows.next_if(|row| row.end() <= start).is_some() {}
+        // A block may use the first word of the next header.
+        (rows.peek()?.address <= start).then_some(Block { start, size: usable + 8, header: CHUNK_HEADER })
     })
 }
 

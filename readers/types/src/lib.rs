@@ -1,4 +1,5 @@
-//! Names the used blocks of a heap from their own first words, and finds how much free memory each type pins.
+//! Completes a dump of `malloc`'s heap with what the program's own memory tells: Python's pools, the type of each used
+//! block, and how much free memory each type pins.
 //!
 //! Nothing but the names of types leaves this crate.
 
@@ -9,32 +10,73 @@ mod census;
 mod cxx;
 mod pins;
 mod tally;
+mod text;
 
 use dfwmalloc_analysis::Analysis;
-use dfwmalloc_program::Program;
-use dfwmalloc_protocol::dump::Naming;
+use dfwmalloc_program::{Area, Program};
+use dfwmalloc_protocol::dump::{Dump, Naming, Python};
+use dfwmalloc_protocol::reader;
 use dfwmalloc_python::Reading;
 
-pub use blocks::Block;
 use census::Census;
-pub use cxx::is_in_program as has_cxx;
 use pins::Pins;
 
-/// Takes the census of a heap. `chunks` are the used blocks of the rows that do not show where one ends and the next
-/// begins, in address order. Of a heap with more than `most_pages` pages, about that many are read.
-pub fn name(
+/// Of a heap with more pages than this, about so many are read to name the types.
+pub const MOST_PAGES: u64 = 32_768;
+
+/// Adds Python's pools and the types to the text of a whole dump. That of a plain C program stays as it is.
+///
+/// `chunks` are the used blocks of glibc's heap, in address order: what `malloc` returned, and the usable bytes.
+pub fn complete(
+    text: &mut Vec<u8>,
+    program: &mut Program<'_>,
+    chunks: impl Iterator<Item = (u64, u64)>,
+    most_pages: u64,
+) {
+    let found = dfwmalloc_python::find(program);
+    if found.is_none() && !cxx::is_in_program(program) {
+        return;
+    }
+    // Whoever reads this dump next will say what is wrong with it.
+    let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return };
+    let mut python = found.map(|found| found.read(program, &malloc));
+    let pools = python.iter().flat_map(|it| &it.rows);
+    let all = malloc.rows().iter().chain(pools).cloned().collect();
+    let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);
+    let naming = name(program, &Analysis::new(&whole), python.as_mut(), chunks, most_pages);
+    text::append(text, |writer| {
+        python.iter().for_each(|it| it.summary.write(&it.rows, writer));
+        naming.iter().for_each(|it| it.write(writer));
+    });
+}
+
+/// For a process whose memory cannot be read: if it runs Python, notes in its dump that this heap is missing, and
+/// returns the note.
+pub fn note_unread(text: &mut Vec<u8>, areas: &[Area], why: &str) -> Option<Python> {
+    let python = Python {
+        name: dfwmalloc_python::by_file_name(areas)?,
+        unread: Some(why.into()),
+        ..Python::default()
+    };
+    text::append(text, |writer| python.write(&[], writer));
+    Some(python)
+}
+
+/// `None` if the time ran out, since the blocks that were not reached would pass for unnamed.
+fn name(
     program: &mut Program<'_>,
     analysis: &Analysis<'_>,
     python: Option<&mut Reading>,
-    chunks: impl Iterator<Item = Block>,
+    chunks: impl Iterator<Item = (u64, u64)>,
     most_pages: u64,
-) -> Naming {
+) -> Option<Naming> {
     let (arenas, objects) = python.map_or((&[][..], None), |it| (&it.arenas, it.objects.as_mut()));
     let mut census = Census::new(program, Pins::new(analysis, arenas), objects, most_pages);
     let mut page = Vec::new();
     for view in analysis.rows.iter().filter(|view| blocks::shows_blocks(view.row)) {
         blocks::by_page(blocks::of_row(view.row), &mut page, |blocks| census.count(blocks));
     }
-    blocks::by_page(chunks, &mut page, |blocks| census.count(blocks));
-    census.finish()
+    blocks::by_page(blocks::of_chunks(analysis.dump, chunks), &mut page, |blocks| census.count(blocks));
+    let naming = census.finish();
+    (!program.source().has_given_up()).then_some(naming)
 }
