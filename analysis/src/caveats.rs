@@ -45,6 +45,7 @@ impl Analysis<'_> {
             let excess = Bytes(self.ledger.excess);
             caveats.push(format!("The heap exceeds rss_anon by {excess}, so memory outside it is unknown."));
         }
+        caveats.extend(metadata.glibc.iter().flat_map(|glibc| crate::glibc::caveats(self, glibc)));
         caveats.extend(metadata.python.iter().flat_map(crate::python::caveats));
         caveats
     }

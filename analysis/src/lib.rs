@@ -8,6 +8,7 @@
 
 mod caveats;
 mod difference;
+mod glibc;
 mod groups;
 mod history;
 mod ledger;
@@ -23,7 +24,7 @@ pub use difference::{Change, Difference, Verdict, growth};
 pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
 pub use history::{History, Moment};
 pub use ledger::Ledger;
-pub use remedies::{Accuracy, Action, Remedy};
+pub use remedies::{Accuracy, Action, GlibcAction, Remedy};
 pub use sites::{
     Cure, Estimate, Frames, Function, FunctionGrowth, Growth, Plan, PlannedSite, Pool, Ranking, Site,
     SiteGrowth, Sites, SitesGrowth, frames_at, frames_of, module_at, past_wrappers, plain_name, split_frame,

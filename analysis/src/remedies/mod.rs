@@ -1,10 +1,13 @@
 //! Whether a heap is healthy, and what would shrink it by how much.
 
+mod glibc;
 mod packing;
 mod python;
 mod trim;
 
 use std::cmp::Reverse;
+
+pub use glibc::GlibcAction;
 
 use crate::{Analysis, Class};
 
@@ -18,6 +21,7 @@ const PRICERS: &[fn(&Analysis<'_>) -> Vec<Remedy>] = &[
     trim::remedies,
     packing::remedies,
     python::remedies,
+    glibc::remedies,
 ];
 
 /// An amount and a share, both of which must be reached.
@@ -60,6 +64,8 @@ pub enum Action {
     PythonOnMalloc,
     /// Instead, move the objects in Python's pools together.
     RepackPython,
+    /// One that applies to glibc's heap alone.
+    Glibc(GlibcAction),
 }
 
 impl Action {
@@ -72,6 +78,7 @@ impl Action {
             Self::MergeArenas => "merge_arenas",
             Self::PythonOnMalloc => "python_on_malloc",
             Self::RepackPython => "repack_python",
+            Self::Glibc(action) => action.name(),
         }
     }
 

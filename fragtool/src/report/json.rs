@@ -6,7 +6,7 @@ use dfwmalloc_analysis::Ledger;
 use dfwmalloc_cli::display::Percent;
 use serde::Serialize;
 
-use super::{Report, arenas, classes, remedies, sites, types};
+use super::{Report, arenas, classes, glibc, remedies, sites, types};
 
 pub fn write_json(out: &mut dyn Write, value: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *out, value)?;
@@ -32,6 +32,7 @@ pub struct Json<'a> {
     largest_free_gap: u64,
     size_classes: Vec<classes::Json>,
     arenas: Vec<arenas::Json<'a>>,
+    glibc: Option<glibc::Json>,
     remedies: Vec<remedies::Json>,
     #[serde(flatten)]
     sites: sites::Json<'a>,
@@ -62,6 +63,7 @@ impl<'a> Json<'a> {
             largest_free_gap: analysis.largest_free_gap,
             size_classes: classes::json(report),
             arenas: arenas::json(report),
+            glibc: glibc::json(report),
             remedies: remedies::json(report),
             sites: sites::json(report),
             types: types::json(report),

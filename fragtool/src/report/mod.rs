@@ -4,6 +4,7 @@
 
 mod arenas;
 mod classes;
+mod glibc;
 mod json;
 mod ledger;
 pub(crate) mod openmetrics;

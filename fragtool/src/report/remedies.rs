@@ -50,6 +50,7 @@ pub fn write(out: &mut dyn Write, &Report { analysis, top, pid, .. }: &Report<'_
 }
 
 fn write_remedy(out: &mut dyn Write, remedy: &Remedy, advice: &str) -> io::Result<()> {
+    let advice = advice.replace('\n', &format!("\n{:21}", ""));
     writeln!(out, "{:>9}  {:<8}  {advice}", Bytes(remedy.bytes), remedy.accuracy.name())
 }
 
@@ -62,6 +63,7 @@ fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -
         }
         Action::RepackRest => "Repack all classes: copy all data, then free the originals".into(),
         Action::PythonOnMalloc | Action::RepackPython => super::types::advice(remedy, analysis),
+        Action::Glibc(action) => super::glibc::advice(action, analysis, pid),
         Action::MergeArenas => {
             format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
         }

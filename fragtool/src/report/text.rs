@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Report, arenas, classes, ledger, remedies, sites, summary, types};
+use super::{Report, arenas, classes, glibc, ledger, remedies, sites, summary, types};
 
 /// Prints a blank line and then its lines, or nothing if the dump has nothing for it.
 type Section = fn(&mut dyn Write, &Report<'_>) -> io::Result<()>;
@@ -13,6 +13,7 @@ const SECTIONS: &[Section] = &[
     ledger::write,
     classes::write,
     arenas::write,
+    glibc::write,
     types::write,
     sites::write,
     remedies::write,

@@ -27,6 +27,8 @@ pub struct Metadata {
     pub swap: Option<u64>,
     /// The library's version and variant.
     pub library: Option<String>,
+    /// Why the heap has no rows, if it was not read. `library` then names the allocator, if that is known.
+    pub heap_unread: Option<String>,
     /// How the dump was taken: `signal`, `memory`, `core`, `call` or `exit`.
     pub method: Option<String>,
     /// The resident masks are a guess, as from a core file.
@@ -69,6 +71,7 @@ impl Default for Metadata {
             rss_anon: None,
             swap: None,
             library: None,
+            heap_unread: None,
             method: None,
             residency_is_estimated: false,
             overhead: 0,

@@ -106,6 +106,7 @@ impl Comments {
             "command" => metadata.command = Some(words.rest()),
             "time" => metadata.time = Some(words.rest()),
             "library" => metadata.library = Some(words.rest()),
+            "heap_unread" => metadata.heap_unread = Some(words.rest()),
             "method" => metadata.method = Some(words.rest()),
             "residency" => metadata.residency_is_estimated = value.eq_ignore_ascii_case("estimated"),
             "page_size" => metadata.page_size = page_size(value)?,
