@@ -2,47 +2,38 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail, ensure};
 use dfwmalloc_protocol::handshake::{self, ARM_VARIABLE, Beacon, VERSION};
 
+use super::subject::file_name;
 use crate::process::{Mapping, Process};
 
 /// In `prog & dfwmalloc-fragtool $!` the tool may be quicker than the program's loader.
 const START_UP: Duration = Duration::from_secs(1);
-/// With `sudo`, a script or `run` in front of the program, `$!` is the id of one of its ancestors.
-const WRAPPER_DEPTH: usize = 4;
 
 /// The beacon of a process that this tool can talk to.
 pub fn require(process: &Process, deadline: Instant) -> Result<Beacon> {
-    match wait_for(process, deadline)? {
-        (Some(beacon), _) if beacon.version == VERSION => Ok(beacon),
-        (Some(Beacon { version, .. }), _) => bail!(
-            "the library in {process} speaks version {version} of the protocol, and this tool version {VERSION}. \
-             Use the dfwmalloc-fragtool that came with that library"
-        ),
-        (None, mappings) if !has_library(&mappings) && !super::has_description(process, deadline) => {
-            Err(why_no_library(process, &mappings))
-        }
-        (None, _) if has_variable(process) => bail!(
-            "{process} has the library and DFWMALLOC_FRAGTOOL, but is not armed: it is set-uid, or had its own \
-             use for the signal, or could not map the beacon. Take a dump with --no-signal"
-        ),
-        (None, _) => bail!(
-            "DFWMALLOC_FRAGTOOL is not set in {process}, or is empty or 0. Restart it with DFWMALLOC_FRAGTOOL=1, \
-             or take a dump with --no-signal"
-        ),
-    }
+    let Some(beacon) = wait_for(process, deadline)? else { bail!(why_no_beacon(process)?) };
+    check_version(process, beacon).map(|()| beacon)
 }
 
-/// The beacon, if there is one, and the mappings. A process that is just starting gets a moment to map it.
-pub fn wait_for(process: &Process, deadline: Instant) -> Result<(Option<Beacon>, Vec<Mapping>)> {
+pub fn check_version(process: &Process, Beacon { version, .. }: Beacon) -> Result<()> {
+    ensure!(
+        version == VERSION,
+        "the library in {process} speaks version {version} of the protocol, and this tool version {VERSION}. \
+         Use the dfwmalloc-fragtool that came with that library"
+    );
+    Ok(())
+}
+
+/// The beacon, if there is one. A process that is just starting gets a moment to map it.
+pub fn wait_for(process: &Process, deadline: Instant) -> Result<Option<Beacon>> {
     loop {
         // Asked first: the beacon of a process that has settled is in the map that is read next.
         let may_be_starting = may_be_starting(process) && Instant::now() < deadline;
-        let mappings = process.mappings()?;
-        match among(&mappings) {
+        match among(&process.mappings()?) {
             None if may_be_starting => std::thread::sleep(Duration::from_millis(5)),
-            beacon => return Ok((beacon, mappings)),
+            beacon => return Ok(beacon),
         }
     }
 }
@@ -62,42 +53,38 @@ fn has_variable(process: &Process) -> bool {
     values.any(|(name, value)| name == ARM_VARIABLE && handshake::arms(value.as_bytes()))
 }
 
-/// Whether one of the libraries that can be inspected is loaded under its own name.
-pub fn has_library(mappings: &[Mapping]) -> bool {
-    has_file(mappings, "libdfwmalloc-")
+/// Why a process has no beacon, although it has a library that can answer the signal.
+pub fn why_unarmed(process: &Process) -> Option<String> {
+    has_file(&process.mappings().ok()?, "libdfwmalloc-").then(|| match has_variable(process) {
+        true => format!(
+            "{process} has the library and DFWMALLOC_FRAGTOOL, but is not armed: it is set-uid, or had its own \
+             use for the signal, or could not map the beacon"
+        ),
+        false => format!("DFWMALLOC_FRAGTOOL is not set in {process}, or is empty or 0"),
+    })
 }
 
 fn has_file(mappings: &[Mapping], prefix: &str) -> bool {
-    mappings
-        .iter()
-        .any(|mapping| mapping.path.rsplit('/').next().is_some_and(|name| name.starts_with(prefix)))
+    mappings.iter().any(|mapping| file_name(&mapping.path).starts_with(prefix))
 }
 
-/// The error for a process in which no heap to inspect was found.
-pub fn why_no_library(process: &Process, mappings: &[Mapping]) -> anyhow::Error {
-    const RESTART: &str = "Restart it with `dfwmalloc-fragtool run -- PROGRAM`, \
+fn why_no_beacon(process: &Process) -> Result<String> {
+    const RESTART: &str = "restart it with `dfwmalloc-fragtool run -- PROGRAM`, \
                            or with DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=/path/to/libdfwmalloc-fragtool.so";
-    if mappings.is_empty() {
-        anyhow!("{process} has no memory of its own: it is exiting, or is a kernel thread")
-    } else if has_library(mappings) {
-        anyhow!(
-            "the library in {process} has no description of its heap: that was overwritten, or it is exiting"
-        )
-    } else if has_file(mappings, "libdfwmalloc.") {
-        anyhow!("{process} runs on libdfwmalloc.so, which cannot be inspected. {RESTART}")
-    } else if let Some(started) = armed_descendant(process, WRAPPER_DEPTH) {
-        anyhow!(
-            "the DFWMalloc library is not loaded in {process}, but in {started}, which it started. Give that id"
-        )
+    let mappings = process.mappings()?;
+    Ok(if mappings.is_empty() {
+        format!("{process} has no memory of its own: it is exiting, or is a kernel thread")
+    } else if let Some(why) = why_unarmed(process) {
+        format!("{why}. For it to take requests, {RESTART}")
+    } else if has_file(&mappings, "libdfwmalloc.") {
+        format!("{process} runs on libdfwmalloc.so, which takes no requests. For that, {RESTART}")
     } else {
-        anyhow!("the DFWMalloc library is not loaded in {process}. {RESTART}")
-    }
-}
-
-fn armed_descendant(process: &Process, depth: usize) -> Option<Process> {
-    let depth = depth.checked_sub(1)?;
-    process.children().find_map(|child| match among(&child.mappings().unwrap_or_default()) {
-        Some(_) => Some(child),
-        None => armed_descendant(&child, depth),
+        let hint = super::wrapper::hint(process).map(|hint| format!("\nNote: {hint}")).unwrap_or_default();
+        format!(
+            "the DFWMalloc library is not loaded in {process}, and this tool injects nothing into a process. \
+             `dfwmalloc-fragtool report {}` says what malloc_trim would return, and how to call it. \
+             Or {RESTART}{hint}",
+            process.id()
+        )
     })
 }

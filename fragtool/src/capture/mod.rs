@@ -1,26 +1,43 @@
-//! Getting a dump: from a process by signal or by reading its memory, or from a core file.
+//! Getting a dump of a running process or of a core file.
+//!
+//! Every dump is made in the same steps. The rows of `malloc` come from the process itself, if it is asked by
+//! signal (`ask`), or else from its memory (`heap`, on a `live` process or a `core_file`). Then come Python's pools
+//! and the types (`objects`), and last the names of functions.
 
+mod allocators;
 pub mod ask;
 pub mod beacon;
-mod outside;
+mod core_file;
+mod draft;
+mod heap;
+mod live;
+mod objects;
+mod ours;
 pub mod pipe;
+mod progress;
 mod readiness;
+mod subject;
+mod wrapper;
 
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
-use dfwmalloc::inspect::Description;
+use anyhow::{Context, Result, anyhow, bail};
 use dfwmalloc_cli::display::printable;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::reader;
-use dfwmalloc_protocol::writer::VERSION_LINE;
 
 use crate::process::Process;
 use crate::say;
 use crate::symbols::{self, Files};
+use allocators::Allocators;
 use ask::Obstacle;
-use outside::memory::Memory;
+use core_file::Core;
+use draft::Draft;
+use live::Live;
+use subject::Subject;
 
 /// The largest dump: the most that the tools can read. A terabyte of 256-byte slots takes two thirds of this.
 pub const SIZE_LIMIT: usize = reader::MOST_TEXT as usize;
@@ -35,107 +52,146 @@ pub struct Options {
     /// Give up on a dump after this long, such as 500ms or 2m
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub timeout: Duration,
+    /// Print no notes and no progress, as when many processes are read.
+    #[arg(skip)]
+    pub is_quiet: bool,
 }
 
-/// Takes a whole dump of a running process: by signal if that can be done safely, or else from its memory.
+/// Takes a whole dump of a running process: by signal if it is armed and that is safe, or else from its memory.
 pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
-    let deadline = Instant::now() + options.timeout;
     let process = &Process::open(pid)?;
-    if options.no_signal {
-        return complete(from_memory(process, deadline)?, &Files::of(process));
-    }
-    let beacon = beacon::require(process, deadline)?;
-    let dump = by_signal(process, beacon, deadline).or_else(|error| -> Result<_> {
+    let (beacon, deadline) = approach(process, options)?;
+    let Some(beacon) = beacon.filter(|_| !options.no_signal) else {
+        if let Some(why) = beacon::why_unarmed(process).filter(|_| !options.no_signal) {
+            say(format_args!("{why}; reading its memory instead"));
+        }
+        return from_memory(process, beacon, options, deadline);
+    };
+    by_signal(process, beacon, options, deadline).or_else(|error| {
         let obstacle: Obstacle = error.downcast()?;
-        let dump = from_memory(process, deadline).map_err(|error| both_failed(&obstacle, &error))?;
+        let dump = from_memory(process, Some(beacon), options, deadline)
+            .map_err(|error| both_failed(&obstacle, &error))?;
         say(format_args!(
             "{}; reading its memory instead.\nTo use the signal: {}",
             obstacle.why, obstacle.remedy
         ));
         Ok(dump)
-    })?;
-    complete(dump, &Files::of(process))
+    })
 }
 
-/// Takes a whole dump from the process's memory, which it does not notice. Only where the heap cannot be reached
-/// that way does it get the signal.
+/// Takes a whole dump from the process's memory, which it does not notice. Only where that is closed to the tool
+/// does an armed process get the signal.
 pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
-    let deadline = Instant::now() + options.timeout;
-    let beacon = (!options.no_signal).then(|| beacon::require(process, deadline)).transpose()?;
-    let dump = match (find_heap(process, deadline), beacon) {
-        (Ok((memory, description)), _) => memory.dump(process, &description)?,
-        (Err(unreadable), Some(beacon)) if Instant::now() < deadline => by_signal(process, beacon, deadline)
-            .map_err(|error| match error.downcast() {
-                Ok(obstacle) => both_failed(&obstacle, &unreadable),
+    let (beacon, deadline) = approach(process, options)?;
+    match (beacon.filter(|_| !options.no_signal), Live::open(process, deadline)?.closed()) {
+        (Some(beacon), Some(closed)) => {
+            by_signal(process, beacon, options, deadline).map_err(|error| match error.downcast() {
+                Ok(obstacle) => both_failed(&obstacle, &anyhow!("{closed}")),
                 Err(error) => error,
-            })?,
-        (Err(unreadable), _) => return Err(unreadable),
-    };
-    complete(dump, &Files::of(process))
+            })
+        }
+        _ => from_memory(process, beacon, options, deadline),
+    }
+}
+
+/// Takes a whole dump of the process in a core file.
+pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
+    let read = || Core::open(path, Instant::now() + options.timeout)?.inspect(|it| fill(it, None));
+    let dump = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
+    name_functions(dump, &Files::default())
+}
+
+/// The last step for a dump that a process wrote as it exited.
+pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
+    name_functions(reopen(dump)?.finish()?, files)
+}
+
+/// The beacon, if the process is armed, and the time by which its dump must be done.
+fn approach(process: &Process, options: &Options) -> Result<(Option<Beacon>, Instant)> {
+    let deadline = Instant::now() + options.timeout;
+    let found = beacon::wait_for(process, deadline);
+    // Also before an error: `sudo` is closed to the user who started it.
+    let wants_hint = !options.is_quiet && !matches!(found, Ok(Some(_)));
+    wants_hint.then(|| wrapper::hint(process)).flatten().into_iter().for_each(say_once);
+    Ok((found?, deadline))
 }
 
 fn both_failed(obstacle: &Obstacle, unreadable: &anyhow::Error) -> anyhow::Error {
     anyhow!("{obstacle}.\nReading its memory failed too: {unreadable:#}")
 }
 
-/// Takes a whole dump of the heap in a core file.
-pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
-    let name = || format!("cannot dump {}", printable(&path.to_string_lossy()));
-    complete(outside::core_file::dump(path, options.timeout).with_context(name)?, &Files::default())
-}
-
-fn by_signal(process: &Process, beacon: Beacon, deadline: Instant) -> Result<Vec<u8>> {
-    loop {
-        let answer = ask::ask(process, beacon, Request::Dump, deadline)?;
-        if answer != ASK_AGAIN {
-            return Ok(answer);
+fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Instant) -> Result<Vec<u8>> {
+    beacon::check_version(process, beacon)?;
+    let files = Files::of(process);
+    let answer = loop {
+        match ask::ask(process, beacon, Request::Dump, deadline)? {
+            answer if answer == ASK_AGAIN => ask::pause_before_retry(process, deadline)?,
+            answer => break reopen(answer)?,
         }
-        ask::pause_before_retry(process, deadline)?;
-    }
-}
-
-fn from_memory(process: &Process, deadline: Instant) -> Result<Vec<u8>> {
-    let (memory, description) = find_heap(process, deadline)?;
-    memory.dump(process, &description)
-}
-
-fn find_heap(process: &Process, deadline: Instant) -> Result<(Memory, Description)> {
-    // Without the beacon the library may be there all the same, but the loader has had its time.
-    let (_, mappings) = beacon::wait_for(process, deadline)?;
-    let mut memory = Memory::open(process, deadline)?;
-    // A program may link the allocator and never use it, as this tool does.
-    let found = memory.locate(&mappings)?;
-    match found.filter(|it| beacon::has_library(&mappings) || it.is_in_use(&mut memory)) {
-        Some(description) => Ok((memory, description)),
-        None if Instant::now() >= deadline => {
-            Err(anyhow!("{process} could not be read in time. Raise --timeout"))
-        }
-        None => Err(beacon::why_no_library(process, &mappings)),
-    }
-}
-
-/// Whether the process has a heap that could be read from outside, whatever the file that it comes from.
-fn has_description(process: &Process, deadline: Instant) -> bool {
-    let search = || {
-        let mut memory = Memory::open(process, deadline).ok()?;
-        Some(memory.locate(&process.mappings().ok()?).ok()??.is_in_use(&mut memory))
     };
-    search() == Some(true)
+    let mut answer = Some(answer);
+    let filled = Live::open(process, Instant::now() + options.timeout)
+        .and_then(|mut live| live.inspect(options.is_quiet, |subject| fill(subject, answer.take())));
+    // A whole answer counts even if the process has exited since.
+    name_functions(answer.map_or(filled, Draft::finish)?, &files)
 }
 
-/// The last step for every dump, however it was taken.
-pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
-    // The bytes may come from another process, and may go to a terminal.
-    let text =
-        str::from_utf8(&dump).ok().filter(|text| !text.contains(|c: char| c.is_control() && c != '\n'));
-    let text = text
-        .filter(|_| dump.starts_with(VERSION_LINE))
-        .context("the answer is not a dump. Try --no-signal")?;
-    let mut closing_notes = text.lines().rev().take_while(|line| line.starts_with('#'));
-    if let Some(count) = closing_notes.find_map(|line| line.strip_prefix("# skipped: ")) {
+fn from_memory(
+    process: &Process,
+    beacon: Option<Beacon>,
+    options: &Options,
+    deadline: Instant,
+) -> Result<Vec<u8>> {
+    let mut live = Live::open(process, deadline)?;
+    // A dump with no rows is no substitute where the signal would give them.
+    if let (Some(_), Some(closed)) = (beacon, live.closed()) {
+        bail!("{closed}");
+    }
+    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None));
+    live.check_unchanged()?;
+    name_functions(dump?, &Files::of(process))
+}
+
+/// All of a dump but the names of functions. `answer` is what the process wrote itself, if it was asked.
+fn fill(subject: &mut Subject, answer: Option<Draft>) -> Result<Vec<u8>> {
+    let loaded = Allocators::of(subject);
+    let heap::Reading { draft, glibc } = match answer {
+        Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
+        _ => heap::read(subject, &loaded)?,
+    };
+    let mut dump = draft.finish()?;
+    let Subject { areas, files, .. } = *subject;
+    match subject.closed {
+        Some(why) => objects::note_missing(&mut dump, areas, &anyhow!("{why}")),
+        None => {
+            let is_core = subject.process.is_none();
+            let memory = objects::Subject { source: subject.source, areas, open: files.open, is_core };
+            objects::add(&mut dump, memory, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks));
+        }
+    }
+    Ok(dump)
+}
+
+/// Takes in what our walker wrote.
+fn reopen(dump: Vec<u8>) -> Result<Draft> {
+    let draft = Draft::reopen(dump)?;
+    if let Some(count) = draft.closing_note("skipped") {
         say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
     }
-    Ok(symbols::with_names(text, files).map_or(dump, String::into_bytes))
+    Ok(draft)
+}
+
+fn name_functions(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
+    let text = String::from_utf8(dump)?;
+    Ok(symbols::with_names(&text, files).unwrap_or(text).into_bytes())
+}
+
+/// `watch` would say the same of each dump.
+fn say_once(message: String) {
+    static SAID: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    if SAID.lock().is_ok_and(|mut said| said.insert(message.clone())) {
+        say(message);
+    }
 }
 
 /// Reads a process id from the command line.

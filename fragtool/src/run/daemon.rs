@@ -21,7 +21,7 @@ pub fn find(timeout: Duration) -> Option<Process> {
     let rank = |child: &Process| {
         let size = child.live_thread().ok()?.status.vmrss;
         let is_armed = match beacon::wait_for(child, deadline) {
-            Ok((None, _)) => return None,
+            Ok(None) => return None,
             // One that the tool may not look into could be armed, and its first dump will say what to do.
             outcome => outcome.is_ok(),
         };

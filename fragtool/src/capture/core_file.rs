@@ -1,19 +1,22 @@
 //! A core file, from the kernel or from `gcore`.
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use dfwmalloc::inspect::{PAGE, Source, THREAD_NAME_SIZE};
 use dfwmalloc_protocol::writer::Writer;
+use dfwmalloc_walker::{PAGE, Source, THREAD_NAME_SIZE};
 use nix::unistd::{Whence, lseek};
-use object::elf::{EM_X86_64, ET_CORE, FileHeader64, NT_FILE, NT_PRPSINFO, NT_PRSTATUS, PF_W, PT_LOAD};
+use object::elf::{EM_X86_64, ET_CORE, FileHeader64, NT_FILE, NT_PRPSINFO, NT_PRSTATUS, PF_W, PF_X, PT_LOAD};
 use object::read::elf::{FileHeader, Note, ProgramHeader};
 use object::{LittleEndian as Little, ReadCache};
+
+use super::live::open_in;
+use super::subject::{Area, Subject};
 
 const NOT_A_CORE: &str = "it is not a core file of an x86-64 process. If it is compressed, unpack it first, \
                           as `coredumpctl dump -o FILE` does";
@@ -35,7 +38,6 @@ const HIGHEST_THREAD_ID: u32 = 1 << 22;
 struct Segment {
     addresses: Range<u64>,
     offset: u64,
-    is_writable: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -49,37 +51,22 @@ struct Notes {
     pid: Option<u32>,
     command: Vec<u8>,
     threads: Vec<Thread>,
-    /// The starts of the mappings that came from files.
-    file_starts: HashSet<u64>,
+    /// The mappings that came from files.
+    files: Vec<(Range<u64>, String)>,
 }
 
-struct Core {
+pub struct Core {
     file: File,
     modified: i64,
     /// In address order.
     segments: Vec<Segment>,
+    areas: Vec<Area>,
     notes: Notes,
     deadline: Instant,
 }
 
-pub fn dump(path: &Path, timeout: Duration) -> Result<Vec<u8>> {
-    let mut core = Core::open(path, Instant::now() + timeout)?;
-    let data = core
-        .segments
-        .iter()
-        .filter(|it| it.is_writable && core.notes.file_starts.contains(&it.addresses.start));
-    let data: Vec<_> = data.map(|segment| segment.addresses.clone()).collect();
-    let description = super::locate(&mut core, &data)?;
-    ensure!(!core.has_given_up(), "the file could not be searched in time. Raise --timeout");
-    let description = description.context(
-        "it holds no DFWMalloc heap that can be inspected. Run the program on libdfwmalloc-fragtool.so, and \
-         leave bit 0 of its coredump_filter set",
-    )?;
-    super::walk(&description, &mut core)
-}
-
 impl Core {
-    fn open(path: &Path, deadline: Instant) -> Result<Self> {
+    pub fn open(path: &Path, deadline: Instant) -> Result<Self> {
         let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
         // Before opening, which would wait for the writer of a named pipe.
         let metadata = fs::metadata(path)?;
@@ -92,16 +79,18 @@ impl Core {
         let header = FileHeader64::<Little>::parse(data).ok();
         let header = header.filter(|it| it.e_type(Little) == ET_CORE && it.e_machine(Little) == EM_X86_64);
 
-        let (mut segments, mut notes) = (Vec::new(), Notes::default());
+        let (mut segments, mut loads, mut notes) = (Vec::new(), Vec::new(), Notes::default());
         for segment in header.context(NOT_A_CORE)?.program_headers(Little, data).ok().context(CUT_SHORT)? {
             let (start, (offset, size)) = (segment.p_vaddr(Little), segment.file_range(Little));
             ensure!(
                 size == 0 || offset.checked_add(size).is_some_and(|end| end <= metadata.len()),
                 CUT_SHORT
             );
-            if segment.p_type(Little) == PT_LOAD && size > 0 {
-                let is_writable = segment.p_flags(Little) & PF_W != 0;
-                segments.push(Segment { addresses: start..start.saturating_add(size), offset, is_writable });
+            if segment.p_type(Little) == PT_LOAD {
+                loads.push((start..start.saturating_add(segment.p_memsz(Little)), segment.p_flags(Little)));
+                segments.extend(
+                    (size > 0).then(|| Segment { addresses: start..start.saturating_add(size), offset }),
+                );
             }
             for note in segment.notes(Little, data).ok().flatten().into_iter().flatten().map_while(Result::ok)
             {
@@ -109,9 +98,28 @@ impl Core {
             }
         }
         segments.sort_by_key(|segment| segment.addresses.start);
-        let mut core = Self { file, modified: metadata.mtime(), segments, notes, deadline };
+        let areas = areas(loads, std::mem::take(&mut notes.files));
+        let mut core = Self { file, modified: metadata.mtime(), segments, areas, notes, deadline };
         core.adopt_own_ids();
         Ok(core)
+    }
+
+    /// Lends it to `read`.
+    pub fn inspect<T>(mut self, read: impl FnOnce(&mut Subject) -> Result<T>) -> Result<T> {
+        let areas = std::mem::take(&mut self.areas);
+        // The kernel maps the executable below everything else.
+        let executable =
+            areas.iter().map(|area| &*area.path).find(|path| !path.is_empty()).unwrap_or_default();
+        let open = |path: &str| open_in(Path::new("/"), path);
+        read(&mut Subject {
+            source: &mut self,
+            areas: &areas,
+            files: dfwmalloc_program::Files { open: &open, may_have_changed: true },
+            executable,
+            process: None,
+            closed: None,
+            is_quiet: false,
+        })
     }
 
     /// `gcore` records the ids of its own PID namespace, and the heap those of the process's.
@@ -169,6 +177,23 @@ impl Core {
     }
 }
 
+/// The mappings, from the segments with their flags and the list of files.
+fn areas(loads: Vec<(Range<u64>, u32)>, files: Vec<(Range<u64>, String)>) -> Vec<Area> {
+    let mut areas = BTreeMap::new();
+    // `gcore` leaves out the mappings of files that were never written to, and those may be code.
+    for (addresses, path) in files {
+        areas.insert(addresses.start, Area { addresses, is_private_data: false, is_executable: true, path });
+    }
+    for (addresses, flags) in loads {
+        let anonymous = Area { addresses, is_private_data: false, is_executable: false, path: String::new() };
+        let area = areas.entry(anonymous.addresses.start).or_insert(anonymous);
+        (area.is_private_data, area.is_executable) = (flags & PF_W != 0, flags & PF_X != 0);
+    }
+    let mut areas: Vec<_> = areas.into_values().filter(|area| !area.addresses.is_empty()).collect();
+    areas.dedup_by(|later, earlier| later.addresses.start < earlier.addresses.end);
+    areas
+}
+
 impl Notes {
     fn add(&mut self, note: &Note<FileHeader64<Little>>) {
         let body = note.desc();
@@ -184,11 +209,15 @@ impl Notes {
                 self.command =
                     body.get(COMMAND).into_iter().flatten().copied().take_while(|byte| *byte != 0).collect();
             }
-            // A count and the page size, then the start, end and offset of each mapping.
+            // A count and the page size, then the start, end and offset of each mapping, then their paths.
             (b"CORE", NT_FILE) => {
-                let mut words = body.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
-                let count = words.next().unwrap_or(0);
-                self.file_starts.extend(words.skip(1).step_by(3).take(count as usize));
+                let words = body.as_chunks::<8>().0;
+                let word = |index: usize| words.get(index).map_or(0, |word| u64::from_le_bytes(*word));
+                let count = (word(0) as usize).min(words.len().saturating_sub(2) / 3);
+                let paths = body.get(16 + 24 * count..).unwrap_or_default().split(|byte| *byte == 0);
+                self.files.extend((0..count).zip(paths).map(|(index, path)| {
+                    (word(2 + 3 * index)..word(3 + 3 * index), String::from_utf8_lossy(path).into_owned())
+                }));
             }
             _ => {}
         }

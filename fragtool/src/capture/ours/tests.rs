@@ -5,22 +5,22 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use dfwmalloc::DfwMalloc;
-use dfwmalloc::inspect::THREAD_NAME_SIZE;
 use dfwmalloc_protocol::writer::Writer;
+use dfwmalloc_walker::THREAD_NAME_SIZE;
 
-use super::memory::Memory;
 use super::*;
+use crate::capture::live::Live;
 use crate::process::Process;
 
 /// This process's memory, with one word replaced.
-struct Damaged {
-    memory: Memory,
+struct Damaged<'p> {
+    memory: Live<'p>,
     damage: (u64, fn(u64, u64) -> u64, u64),
     /// The addresses of the words read so far that were not zero.
     seen: BTreeSet<u64>,
 }
 
-impl Source for Damaged {
+impl Source for Damaged<'_> {
     fn read(&mut self, address: u64, bytes: &mut [u8]) -> bool {
         if !self.memory.read(address, bytes) {
             return false;
@@ -49,7 +49,7 @@ impl Source for Damaged {
 }
 
 /// Where the published description lies in this process.
-fn own_description(process: &Process, memory: &mut Memory) -> Range<u64> {
+fn own_description(process: &Process, memory: &mut Live) -> Range<u64> {
     let mappings = process.mappings().unwrap();
     let program = std::env::current_exe().unwrap();
     let data = mappings.iter().find(|it| it.is_private_data && program.as_os_str() == &*it.path).unwrap();
@@ -72,12 +72,12 @@ fn damage_to_any_word_gives_a_sound_dump_or_an_error() {
         };
     }
     let process = Process::open(std::process::id()).unwrap();
-    let mut memory = Memory::open(&process, Instant::now() + Duration::from_secs(600)).unwrap();
+    let mut memory = Live::open(&process, Instant::now() + Duration::from_secs(600)).unwrap();
     let description = own_description(&process, &mut memory);
     let mut source = Damaged { memory, damage: (0, |word, _| word, 0), seen: BTreeSet::new() };
     let attempt = |source: &mut Damaged| {
         let found = locate(source, std::slice::from_ref(&description))?.context("not found")?;
-        Ok::<_, anyhow::Error>(String::from_utf8(walk(&found, source)?).unwrap())
+        Ok::<_, anyhow::Error>(String::from_utf8(walk(&found, source)?.finish()?).unwrap())
     };
     assert!(attempt(&mut source).unwrap().lines().filter(|line| line.contains(",R,0x1,")).count() >= 7);
 

@@ -1,0 +1,94 @@
+//! Reads from outside whichever heap a process has.
+
+use anyhow::{Result, bail};
+use dfwmalloc_glibc::{self as glibc, Heap};
+use dfwmalloc_walker::PAGE;
+
+use super::allocators::{self, Allocators};
+use super::draft::Draft;
+use super::ours;
+use super::progress::Progress;
+use super::subject::Subject;
+
+/// A dump that has the rows of the process's `malloc`, or says why not.
+pub struct Reading {
+    pub draft: Draft,
+    pub glibc: Option<Heap>,
+}
+
+pub fn read(subject: &mut Subject, loaded: &Allocators) -> Result<Reading> {
+    if let Some(why) = subject.closed {
+        return Ok(unread(subject, loaded.likeliest(), why));
+    }
+    let description = ours::find(subject)?;
+    if let Some(description) = description.as_ref().filter(|it| it.is_in_use(subject.source)) {
+        return Ok(of_ours(ours::walk(description, subject.source)?));
+    }
+    let mut progress = Progress::new(subject.is_quiet);
+    let glibc = glibc::read(subject.source, subject.areas, &mut |done, all| progress.show(done, all));
+    drop(progress);
+    let other = loaded.other.as_deref();
+    Ok(match (glibc, description) {
+        (Err(error @ glibc::Error::OutOfTime), _) => bail!(error),
+        (Ok(heap), _) if heap.is_in_use() => of_glibc(subject, heap, other),
+        (Err(error), _) if error != glibc::Error::NotFound => {
+            unread(subject, allocators::GLIBC, &error.to_string())
+        }
+        _ if other.is_some() => {
+            let name = loaded.likeliest();
+            unread(subject, name, &format!("it runs on {name}, whose heap this tool does not read"))
+        }
+        // A program may link the allocator and never use it.
+        (_, Some(description)) if loaded.has_ours => of_ours(ours::walk(&description, subject.source)?),
+        _ if loaded.has_ours => unread(
+            subject,
+            allocators::OURS,
+            "the library has no description of its heap: that was overwritten, or the library is too old",
+        ),
+        (Ok(heap), _) => of_glibc(subject, heap, None),
+        (Err(_), _) if loaded.has_glibc => unread(
+            subject,
+            allocators::GLIBC,
+            "no heap of glibc 2.26 to 2.43 was found: malloc was never called, or has a layout that this tool does \
+             not know",
+        ),
+        (Err(_), _) => unread(subject, allocators::UNKNOWN, "no heap of DFWMalloc or glibc was found"),
+    })
+}
+
+fn of_ours(draft: Draft) -> Reading {
+    Reading { draft, glibc: None }
+}
+
+fn of_glibc(subject: &mut Subject, heap: Heap, beside: Option<&str>) -> Reading {
+    let mut draft = begin(subject, allocators::GLIBC);
+    beside.inspect(|name| draft.note("malloc_beside", name));
+    draft.append(|writer| {
+        heap.write_notes(writer);
+        writer.header();
+        heap.write_rows(subject.source, writer);
+    });
+    Reading { draft, glibc: Some(heap) }
+}
+
+fn unread(subject: &mut Subject, allocator: &str, why: &str) -> Reading {
+    let mut draft = begin(subject, allocator);
+    draft.append(|writer| writer.header());
+    draft.note("heap_unread", why);
+    if !subject.is_quiet {
+        super::say_once(format!("the heap is not read: {why}"));
+    }
+    Reading { draft, glibc: None }
+}
+
+fn begin(subject: &mut Subject, allocator: &str) -> Draft {
+    let mut draft = Draft::new();
+    draft.append(|writer| {
+        subject.source.describe(writer, &mut vec![0; 16 << 10]);
+        writer.note("page_size").number(PAGE);
+    });
+    if allocator != allocators::UNKNOWN {
+        draft.note("library", allocator);
+    }
+    draft
+}
