@@ -129,6 +129,20 @@ impl Types {
     }
 }
 
+/// The types of several processes. An object on a page that they share counts once for each.
+impl std::iter::Sum for Types {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut all = Self::default();
+        for mut part in parts {
+            all.ranked.append(&mut part.ranked);
+            all.unnamed.append(&mut part.unnamed);
+            all.pages = LIMIT.min(all.pages + part.pages);
+            all.pages_read = LIMIT.min(all.pages_read + part.pages_read);
+        }
+        Self { ranked: ranked(all.ranked.into_iter()), unnamed: ranked(all.unnamed.into_iter()), ..all }
+    }
+}
+
 /// The sum of some holdings.
 pub fn total_holding<'a>(holdings: impl IntoIterator<Item = &'a Holding>) -> Holding {
     holdings.into_iter().fold(Holding::default(), |sum, next| Holding {

@@ -24,6 +24,9 @@ pub struct Python {
 }
 
 impl Python {
+    /// Ends the name of a type whose blocks are dead objects that CPython keeps for the next ones of that type.
+    pub const ON_FREE_LIST: &str = " on free list";
+
     /// Writes its `#` lines, and the rows of its pools.
     pub fn write(&self, rows: &[Row], writer: &mut Writer) {
         writer.note("python").text(self.name.as_bytes());

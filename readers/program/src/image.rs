@@ -12,6 +12,8 @@ use object::{LittleEndian as Little, ReadCache};
 pub struct Image {
     file: File,
     segments: Vec<Segment>,
+    /// Where its zeroed data ends.
+    pub end: u64,
 }
 
 /// The pages of the file that one program header maps.
@@ -38,7 +40,9 @@ impl Image {
             })
         });
         let segments = segments.collect::<Option<_>>()?;
-        Some(Self { file, segments })
+        let ends = loaded().map(|header| header.p_vaddr(Little).saturating_add(header.p_memsz(Little)));
+        let end = (ends.max()? - lowest).checked_add(start)?;
+        Some(Self { file, segments, end })
     }
 
     /// Reads within one page.

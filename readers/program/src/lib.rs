@@ -69,9 +69,23 @@ impl<'a> Program<'a> {
         self.area_at(address).is_some_and(|area| area.is_private_data)
     }
 
-    /// Whether an address lies in a part of a file that the program cannot write to.
-    pub fn is_constant(&self, address: u64) -> bool {
-        self.area_at(address).is_some_and(|area| is_file(area) && !area.is_private_data)
+    /// Whether an address lies in a mapping of a file.
+    pub fn is_in_file(&self, address: u64) -> bool {
+        self.area_at(address).is_some_and(is_file)
+    }
+
+    /// The mappings of each program and library. A file of data is all one mapping, but these have their code apart.
+    pub fn loaded_files(&self) -> impl Iterator<Item = &'a [Area]> + use<'a> {
+        self.areas.chunk_by(|a, b| a.path == b.path).filter(|file| file.len() > 1 && is_file(&file[0]))
+    }
+
+    /// The zeroed data that follows a loaded file. The kernel joins it with whatever is mapped next, so where the file
+    /// cannot be had to tell its end, this may be too much.
+    pub fn zeroed_data(&mut self, file: &'a [Area]) -> Option<Range<u64>> {
+        let last = file.last()?;
+        let area = self.area_at(last.addresses.end).filter(|it| it.is_private_data && !is_file(it))?;
+        let end = self.image(last).map_or(u64::MAX, |image| image.end);
+        Some(area.addresses.start..end.clamp(area.addresses.start, area.addresses.end))
     }
 
     /// Whether an address lies in the code of a loaded file.

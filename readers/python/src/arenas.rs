@@ -38,6 +38,8 @@ pub struct Arena {
     pub pool_size: u64,
     /// Its place in the table.
     pub index: u64,
+    /// The address of that entry.
+    entry: u64,
     /// Whose table that is: 0 for the main interpreter's.
     pub interpreter: u32,
 }
@@ -46,6 +48,12 @@ impl Arena {
     pub fn pools(&self) -> Range<u64> {
         let size = self.pool_size;
         self.addresses.start.next_multiple_of(size)..self.addresses.end / size * size
+    }
+
+    /// What its entry says now. `None` if Python has returned the arena.
+    pub fn read_again(&self, program: &mut Program<'_>) -> Option<Self> {
+        let now = Self::parse(program.words(self.entry)?, self.pool_size)?;
+        (now.addresses == self.addresses).then(|| Self { untouched: now.untouched, ..self.clone() })
     }
 
     /// Reads the first three words of an entry, if they agree with each other and with this size of pool.
@@ -64,6 +72,7 @@ impl Arena {
             untouched,
             pool_size,
             index: 0,
+            entry: 0,
             interpreter: 0,
         })
     }
@@ -170,7 +179,7 @@ impl Table {
             for index in indices.clone() {
                 let entry = entry_at(&copy, address(index));
                 match entry.and_then(|entry| Arena::parse(entry, self.pool_size)) {
-                    Some(arena) => found.push(Arena { index, ..arena }),
+                    Some(arena) => found.push(Arena { index, entry: address(index), ..arena }),
                     None => unsound += u64::from(!matches!(entry, Some([0, ..]))),
                 }
             }
@@ -223,7 +232,7 @@ fn chain(program: &mut Program<'_>, newest: u64, link: u64, main: u64) -> Option
     while (states.len() as u64) < MOST_INTERPRETERS {
         match program.word(states[0].checked_add(link)?)? {
             next if next == main => return Some(states),
-            next if states.contains(&next) => return None,
+            next if states.contains(&next) || !program.is_data(next) => return None,
             next => states.insert(0, next),
         }
     }
@@ -233,7 +242,7 @@ fn chain(program: &mut Program<'_>, newest: u64, link: u64, main: u64) -> Option
 /// The state of pymalloc is part of an interpreter's in 3.12, and pointed to from it later.
 fn roots_in_state(program: &mut Program<'_>, state: u64) -> Vec<(u64, u64)> {
     let mut copy = Snapshot::default();
-    program.copy(state / PAGE * PAGE..state + INTERPRETER_HEAD, &mut copy);
+    program.copy(state / PAGE * PAGE..state.saturating_add(INTERPRETER_HEAD), &mut copy);
     let direct = (copy.start..).step_by(8).zip(copy.words()).filter(|(place, _)| *place >= state);
     let mut roots: Vec<_> = direct.collect();
     let beyond: Vec<_> = roots.iter().map(|(_, word)| word.wrapping_add(TABLE_IN_STATE)).collect();

@@ -2,16 +2,22 @@
 
 use std::ops::Range;
 
-use dfwmalloc_program::{Area, Program, Snapshot, is_file, word_at};
+use dfwmalloc_program::{Area, Program, Snapshot, word_at};
 use dfwmalloc_protocol::dump::Python;
 
-use crate::objects::{self, GC_HEADER, TypeObject};
+use crate::objects::{GC_HEADER, OBJECT_MARKS};
+use crate::type_object::TypeObject;
 
 /// How much of a file's static data is searched, and of the zeroed data after it.
 const SEARCH_LIMIT: u64 = 32 << 20;
+/// What the loader copies from libraries into a program lies in so much of the program's zeroed data.
+const COPIED_DATA: u64 = 256 << 10;
+/// No linker makes more writable mappings of one file.
+const MOST_PARTS: usize = 4;
 /// Before this, objects had other headers and another alignment.
 const OLDEST: (u32, u32) = (3, 8);
-/// Where an object's type is in a build that puts two more words first.
+/// Where an object's type is, and where it is in a build that puts two more words first.
+const TYPE_OFFSET: u64 = 8;
 const LONG_HEADER_TYPE: u64 = 24;
 
 /// A CPython whose objects have the usual layout.
@@ -33,47 +39,75 @@ pub struct Interpreter {
 impl Interpreter {
     /// The error names a Python that cannot be read, and says why.
     pub fn find(program: &mut Program<'_>) -> Option<Result<Self, Python>> {
-        let areas = program.areas();
-        if areas.iter().any(|area| file_name(area).starts_with("libpypy")) {
+        if program.areas().iter().any(|area| file_name(area).starts_with("libpypy")) {
             return Some(Err(unread("PyPy".into(), "it keeps its objects in a heap of another kind")));
         }
-        let mut files: Vec<_> =
-            areas.chunk_by(|a, b| a.path == b.path).filter(|it| is_file(&it[0])).collect();
-        // A mapped file of data is all one mapping, but a program or a library has its code apart.
-        files.retain(|file| file.len() > 1);
-        files.sort_by_key(|file| !file_name(&file[0]).contains("python"));
-        files.into_iter().find_map(|file| Self::find_in(program, file))
-    }
-
-    fn find_in(program: &mut Program<'_>, file: &[Area]) -> Option<Result<Self, Python>> {
-        let written = file.iter().filter(|area| area.is_private_data);
-        let mut data: Vec<_> = written.map(|area| snapshot(program, &area.addresses)).collect();
-        let usual = own_types(&data, 8).find_map(|address| type_type(program, address));
-        let mut has_long_header = || {
-            let mut found = own_types(&data, LONG_HEADER_TYPE);
-            found.any(|address| program.word(address + 40).is_some_and(|name| is_named_type(program, name)))
-        };
-        if usual.is_none() && !has_long_header() {
-            return None;
-        }
-        let zeroed =
-            program.area_at(file.last()?.addresses.end).filter(|it| it.is_private_data && !is_file(it));
-        data.extend(zeroed.map(|area| snapshot(program, &area.addresses)));
-
+        let mut files: Vec<_> = program.loaded_files().collect();
+        let is_named_python = |file: &[Area]| file_name(&file[0]).contains("python");
+        files.sort_by_key(|file| !is_named_python(file));
+        let (home, layout) = files.iter().find_map(|&file| Some((file, layout(program, file)?)))?;
+        // A program that embeds Python may have taken `type` from the library into its own data.
+        let mut candidates = [home].into_iter().chain(files.into_iter().filter(|file| is_named_python(file)));
         // The text is filled in at start-up, so a library that was loaded and never started has none.
-        let (number, version) = data.iter().find_map(|part| version_in(&part.bytes))?;
+        let ((number, version), data) = candidates.find_map(|file| {
+            let data = static_data(program, file, SEARCH_LIMIT);
+            Some((data.iter().find_map(|part| version_in(&part.bytes))?, data))
+        })?;
+
         let name = format!("CPython {number}");
-        let (type_type, object) = match usual {
-            _ if version < OLDEST => return Some(Err(unread(name, "only 3.8 and later are read"))),
-            Some(found) => found,
-            None if version >= (3, 13) => return Some(Err(unread(name, "it is a free-threaded build"))),
-            None => return Some(Err(unread(name, "it was built with Py_TRACE_REFS"))),
+        let why = match layout {
+            _ if version < OLDEST => "only 3.8 and later are read",
+            Layout::LongHeader if version >= (3, 13) => "it is a free-threaded build",
+            Layout::LongHeader => "it was built with Py_TRACE_REFS",
+            Layout::Unverified => {
+                "its types are in swap, damaged, or laid out in a way that this tool does not know"
+            }
+            Layout::Usual { type_type, witness } => {
+                let has_debug_hooks = program.word(witness.wrapping_sub(GC_HEADER + 8)) == Some(OBJECT_MARKS);
+                return Some(Ok(Self { name, version, type_type, witness, has_debug_hooks, data }));
+            }
         };
-        let witness = object.mro;
-        let marks = program.word(witness.wrapping_sub(GC_HEADER + 8));
-        let has_debug_hooks = marks == Some(objects::DEBUG_MARKS);
-        Some(Ok(Self { name, version, type_type, witness, has_debug_hooks, data }))
+        Some(Err(unread(name, why)))
     }
+}
+
+/// What the type `type` tells of all objects.
+enum Layout {
+    Usual { type_type: u64, witness: u64 },
+    LongHeader,
+    Unverified,
+}
+
+/// `None` unless the file has the type `type`.
+fn layout<'a>(program: &mut Program<'a>, file: &'a [Area]) -> Option<Layout> {
+    let data = static_data(program, file, COPIED_DATA);
+    // The name is not checked here: a core leaves it out, and the file may not be at hand.
+    let usual = own_types(&data, TYPE_OFFSET).find_map(|type_type| {
+        let object = TypeObject::read(program, type_type).filter(TypeObject::is_metatype)?;
+        Some(Layout::Usual { type_type, witness: object.mro })
+    });
+    let mut is_named = |type_offset: u64| {
+        let mut name = |address: u64| {
+            program.word(address.wrapping_add(type_offset + 16)).and_then(|it| program.text(it, 4))
+        };
+        own_types(&data, type_offset).any(|address| name(address).is_some_and(|name| name == "type"))
+    };
+    usual
+        .or_else(|| is_named(LONG_HEADER_TYPE).then_some(Layout::LongHeader))
+        .or_else(|| is_named(TYPE_OFFSET).then_some(Layout::Unverified))
+}
+
+/// The writable data of a file, with at most `most_zeroed` bytes of what started as zeros.
+fn static_data<'a>(program: &mut Program<'a>, file: &'a [Area], most_zeroed: u64) -> Vec<Snapshot> {
+    let written =
+        file.iter().filter(|area| area.is_private_data).map(|area| (area.addresses.clone(), SEARCH_LIMIT));
+    let zeroed = program.zeroed_data(file).map(|addresses| (addresses, most_zeroed));
+    let copy = |(Range { start, end }, limit): (Range<u64>, u64)| {
+        let mut copy = Snapshot::default();
+        program.copy(start..end.min(start.saturating_add(limit)), &mut copy);
+        copy
+    };
+    written.take(MOST_PARTS).chain(zeroed).map(copy).collect()
 }
 
 /// The Python that the names of the loaded files point to, for a process whose memory cannot be read.
@@ -86,7 +120,7 @@ pub fn by_file_name(areas: &[Area]) -> Option<String> {
         }
         let number = name.strip_prefix("python")?.split(|c: char| !c.is_ascii_digit() && c != '.').next()?;
         let number = number.trim_end_matches('.');
-        (!number.is_empty()).then(|| format!("CPython {number}"))
+        (!number.is_empty() || name == "python").then(|| format!("CPython {number}").trim_end().into())
     })
 }
 
@@ -98,12 +132,6 @@ fn file_name(area: &Area) -> &str {
     area.path.rsplit('/').next().unwrap_or_default()
 }
 
-fn snapshot(program: &mut Program<'_>, addresses: &Range<u64>) -> Snapshot {
-    let mut copy = Snapshot::default();
-    program.copy(addresses.start..addresses.end.min(addresses.start.saturating_add(SEARCH_LIMIT)), &mut copy);
-    copy
-}
-
 /// The addresses of what could be a type that is its own type.
 fn own_types(data: &[Snapshot], type_offset: u64) -> impl Iterator<Item = u64> {
     data.iter().flat_map(move |part| {
@@ -113,16 +141,6 @@ fn own_types(data: &[Snapshot], type_offset: u64) -> impl Iterator<Item = u64> {
         let is_sized = |place: u64| word_at(&part.bytes, (place - part.start) as usize + 8) == Some(0);
         found.filter(move |(place, _)| is_sized(*place)).map(|(_, address)| address)
     })
-}
-
-/// The name is not checked: a core leaves it out, and the file may not be at hand.
-fn type_type(program: &mut Program<'_>, address: u64) -> Option<(u64, TypeObject)> {
-    let object = TypeObject::read(program, address).filter(TypeObject::is_metatype)?;
-    Some((address, object))
-}
-
-fn is_named_type(program: &mut Program<'_>, name: u64) -> bool {
-    program.text(name, 4).is_some_and(|name| name == "type")
 }
 
 /// Finds what `Py_GetVersion` wrote, such as `3.12.1 (main, Jan  1 2024, 00:00:00) [GCC 12.2.0]`.

@@ -10,6 +10,7 @@ mod arenas;
 mod interpreter;
 mod objects;
 mod pools;
+mod type_object;
 
 use std::ops::Range;
 
@@ -18,7 +19,8 @@ use dfwmalloc_protocol::dump::{Dump, Python, Row};
 
 pub use interpreter::by_file_name;
 use interpreter::{Interpreter, unread};
-pub use objects::{HEAD_SIZE, Objects, TypeName};
+pub use objects::{HEAD_SIZE, Objects};
+pub use type_object::TypeName;
 
 /// What was read of the Python in a process.
 pub struct Reading {
@@ -56,7 +58,7 @@ fn read(program: &mut Program<'_>, interpreter: &Interpreter, malloc: &Dump) -> 
     arenas.sort_by_key(|arena| arena.addresses.start);
     arenas.dedup_by(|next, kept| next.addresses.start < kept.addresses.end);
     arenas.retain(|arena| !overlaps(malloc.rows(), &arena.addresses));
-    let (rows, skipped) = pools::read(program, &arenas);
+    let (rows, skipped) = pools::read(program, &mut arenas);
 
     let name = interpreter.name.clone();
     if program.source().has_given_up() {

@@ -67,34 +67,49 @@ impl Header {
     }
 }
 
-/// The rows of the arenas, and the bytes of the pools that are in swap, damaged, or never at rest.
-pub fn read(program: &mut Program<'_>, arenas: &[Arena]) -> (Vec<Row>, u64) {
-    let (mut rows, mut skipped) = (Vec::new(), 0);
-    let (mut whole, mut again) = (Snapshot::default(), Snapshot::default());
-    for arena in arenas {
+/// The rows of the arenas, and the bytes of the pools that are in swap, damaged, or never at rest. An arena that Python
+/// has returned meanwhile is taken out.
+pub fn read(program: &mut Program<'_>, arenas: &mut Vec<Arena>) -> (Vec<Row>, u64) {
+    let (mut rows, mut skipped, mut copy) = (Vec::new(), 0, Snapshot::default());
+    arenas.retain(|arena| {
         if program.source().has_given_up() {
-            break;
+            return false;
         }
-        program.copy(arena.addresses.clone(), &mut whole);
-        // What alignment leaves at the ends is resident only as part of a huge page.
-        let end = |addresses: Range<u64>| {
-            let row = (!addresses.is_empty()).then(|| unused(arena, addresses, &whole));
-            row.filter(|row| row.resident_mask != Some(Mask::default()))
-        };
-        rows.extend(end(arena.addresses.start..arena.pools().start));
-        for address in arena.pools().step_by(arena.pool_size as usize) {
-            let row = pool(arena, address, &whole).or_else(|| {
-                (1..ATTEMPTS).find_map(|_| {
-                    program.copy(address..address + arena.pool_size, &mut again);
-                    pool(arena, address, &again)
-                })
-            });
-            skipped += if row.is_none() { arena.pool_size } else { 0 };
-            rows.extend(row);
+        let before = rows.len();
+        if read_arena(program, arena, &mut copy, &mut rows) == 0 {
+            return true;
         }
-        rows.extend(end(arena.pools().end..arena.addresses.end));
-    }
+        rows.truncate(before);
+        let Some(arena) = arena.read_again(program) else { return false };
+        skipped += read_arena(program, &arena, &mut copy, &mut rows);
+        true
+    });
     (rows, skipped)
+}
+
+/// Adds the arena's rows, and returns the bytes of the pools that got none.
+fn read_arena(program: &mut Program<'_>, arena: &Arena, whole: &mut Snapshot, rows: &mut Vec<Row>) -> u64 {
+    let (mut skipped, mut again) = (0, Snapshot::default());
+    program.copy(arena.addresses.clone(), whole);
+    // What alignment leaves at the ends is resident only as part of a huge page.
+    let end = |addresses: Range<u64>| {
+        let row = (!addresses.is_empty()).then(|| unused(arena, addresses, whole));
+        row.filter(|row| row.resident_mask != Some(Mask::default()))
+    };
+    rows.extend(end(arena.addresses.start..arena.pools().start));
+    for address in arena.pools().step_by(arena.pool_size as usize) {
+        let is_there = whole.resident[((address - whole.start) / PAGE) as usize];
+        let row = pool(arena, address, whole).or_else(|| {
+            (1..ATTEMPTS).take_while(|_| is_there).find_map(|_| {
+                program.copy(address..address + arena.pool_size, &mut again);
+                pool(arena, address, &again)
+            })
+        });
+        skipped += if row.is_none() { arena.pool_size } else { 0 };
+        rows.extend(row);
+    }
+    rows.extend(end(arena.pools().end..arena.addresses.end));
+    skipped
 }
 
 fn pool(arena: &Arena, address: u64, copy: &Snapshot) -> Option<Row> {

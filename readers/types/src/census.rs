@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use dfwmalloc_analysis::total_holding;
 use dfwmalloc_program::Program;
 use dfwmalloc_protocol::dump::{Holding, Mask, Naming, PAGES_IN_WINDOW, Type};
 use dfwmalloc_python::{HEAD_SIZE, Objects};
@@ -35,7 +36,9 @@ enum Kind {
 struct Group {
     /// Its names. The figures are filled in last.
     found: Type,
-    unnamed_size: Option<u64>,
+    is_named: bool,
+    /// The size under which its first block would be listed if it had no name.
+    size: u64,
     tally: Tally,
     pages: Vec<u64>,
     /// Its part of the page being read.
@@ -123,7 +126,7 @@ impl<'a, 'p> Census<'a, 'p> {
         for index in self.on_page.drain(..) {
             let group = &mut self.groups[index];
             group.tally.add(std::mem::take(&mut group.part), whole, chance);
-            group.pages.extend(group.unnamed_size.is_none().then_some(page));
+            group.pages.extend(group.is_named.then_some(page));
         }
     }
 
@@ -155,24 +158,24 @@ impl<'a, 'p> Census<'a, 'p> {
         }
         let name = match (kind, &self.objects) {
             (Kind::Python(number), Some(objects)) => {
-                let found = objects.names()[number].clone();
+                let found = objects.name(number).clone();
                 Some(("python".into(), found.module, found.name))
             }
             (Kind::Cxx(number), _) => Some(("c++".into(), None, self.classes.name(number).into())),
             _ => None,
         };
-        let next = self.groups.len();
+        let (next, size) = (self.groups.len(), group_size(block));
         let index = match name {
             Some(name) if self.by_name.contains_key(&name) => self.by_name[&name],
             Some(_) if self.by_name.len() == MOST_TYPES => return self.group(unnamed(block), block),
             Some(name) => {
                 let (language, module, bare) = name.clone();
                 let found = Type { language, module, name: bare, ..Type::default() };
-                self.groups.push(Group { found, ..Group::default() });
+                self.groups.push(Group { found, is_named: true, size, ..Group::default() });
                 *self.by_name.entry(name).or_insert(next)
             }
             None => {
-                self.groups.push(Group { unnamed_size: Some(group_size(block)), ..Group::default() });
+                self.groups.push(Group { size, ..Group::default() });
                 next
             }
         };
@@ -180,12 +183,19 @@ impl<'a, 'p> Census<'a, 'p> {
     }
 
     pub fn finish(mut self) -> Naming {
+        for (kind, &index) in &self.by_kind {
+            if let (Kind::Python(number), Some(objects)) = (kind, &self.objects) {
+                self.groups[index].is_named &= objects.is_believable(*number);
+            }
+        }
         let mut types = Vec::new();
-        for Group { found, unnamed_size, tally, pages, .. } in self.groups {
+        for Group { found, is_named, size, tally, pages, .. } in self.groups {
             let holding = tally.estimate(&self.read, self.uncertain);
-            match unnamed_size {
-                Some(size) => _ = self.naming.unnamed.insert(size, holding),
-                None => types.push((Type { holding, ..found }, pages)),
+            if is_named {
+                types.push((Type { holding, ..found }, pages));
+            } else {
+                let sum = self.naming.unnamed.entry(size).or_default();
+                *sum = total_holding([&*sum, &holding]);
             }
         }
         for weight in [|it: &Holding| it.live, |it: &Holding| it.pinned] {

@@ -8,7 +8,7 @@
 //! The object points to `*`. A `type_info` is itself such an object, of one of three classes.
 
 use cpp_demangle::{DemangleOptions, Symbol};
-use dfwmalloc_program::{Program, is_file, word_at};
+use dfwmalloc_program::{Program, word_at};
 use foldhash::HashMap;
 
 /// The mangled names of the classes of `type_info` for a class with no base, with one, and with any others.
@@ -24,18 +24,17 @@ const MOST_REFUSED: usize = 200_000;
 
 /// Whether a process could have C++ objects: it has loaded the C++ library, or a file that may have it built in.
 pub fn is_in_program(program: &mut Program<'_>) -> bool {
-    let files =
-        || program.areas().chunk_by(|a, b| a.path == b.path).map(|file| &file[0]).filter(|it| is_file(it));
+    let mut files: Vec<_> = program.loaded_files().map(|file| &file[0]).collect();
     let is_one_of = |path: &str, names: &[&str]| {
         names.iter().any(|name| path.rsplit('/').next().is_some_and(|file| file.starts_with(name)))
     };
-    if files().any(|area| is_one_of(&area.path, &["libstdc++", "libc++"])) {
+    if files.iter().any(|area| is_one_of(&area.path, &["libstdc++", "libc++"])) {
         return true;
     }
     // These have tables for exceptions without a line of C++.
     let plain = ["libc.so", "libc-", "libpthread", "libgcc_s", "libdfwmalloc"];
-    let others: Vec<_> = files().filter(|area| !is_one_of(&area.path, &plain)).collect();
-    others.into_iter().any(|area| {
+    files.retain(|area| !is_one_of(&area.path, &plain));
+    files.into_iter().any(|area| {
         let is_lost_program = || area.path.ends_with(" (deleted)");
         program.has_section(area, ".gcc_except_table").unwrap_or_else(is_lost_program)
     })
@@ -57,7 +56,7 @@ impl Classes {
         if let Some(known) = self.tables.get(&table) {
             return *known;
         }
-        if self.tables.len() - self.names.len() >= MOST_REFUSED || !program.is_constant(table) {
+        if self.tables.len() - self.names.len() >= MOST_REFUSED || !program.is_in_file(table) {
             return None;
         }
         let number = class_name(program, table).map(|name| {
@@ -88,7 +87,7 @@ fn class_name(program: &mut Program<'_>, table: u64) -> Option<String> {
 /// The first two words of the `type_info` in the table of a whole object.
 fn type_info(program: &mut Program<'_>, table: u64) -> Option<[u64; 2]> {
     let [offset_to_top, info] = program.words(table.checked_sub(16)?)?;
-    (offset_to_top == 0 && program.is_constant(info)).then(|| program.words(info))?
+    (offset_to_top == 0 && program.is_in_file(info)).then(|| program.words(info))?
 }
 
 fn demangle(mangled: &str) -> Option<String> {
