@@ -10,7 +10,7 @@
 //! - **Control block**: a bitmask, then equal **slots** of one **size class**.
 //! - **Regular allocation**: whole pages in heap 6, for sizes beyond the largest class.
 //! - **Huge allocation**: a mapping of its own, listed as heap 7.
-//! - **Cache**: a thread's stacks of free slots, and the slots that it has freed for other arenas.
+//! - **Cache**: a thread's supplies of free slots, and the slots that it has freed for other arenas.
 //!
 //! # Layers
 //!
@@ -34,7 +34,6 @@ mod os;
 mod store;
 mod thread;
 
-pub use api::callback::set_log;
 pub use api::global::DfwMalloc;
 pub use api::leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
 pub use api::statistics::Statistics;
@@ -43,11 +42,11 @@ pub use api::{VERSION, VERSION_STRING, allocated_bytes, check, efficiency, free_
 pub use features::inspect;
 pub use features::private::{Buffer, PrivateArena};
 pub use features::scan::{ScanReport, audit, scan};
+pub use os::log_callback::set_log;
 
 /// What the C interface is built on. It may change in any release.
 #[doc(hidden)]
 pub mod raw {
-    pub use crate::api::callback::{Callback, set_callback};
     pub use crate::base::config::ALIGNMENT;
     pub use crate::features::entry::{
         KEEPS_RECORDS, allocate, allocate_aligned, allocate_zeroed, check_size, free, not_allocated,
@@ -57,5 +56,6 @@ pub mod raw {
     pub use crate::features::private::Handle;
     pub use crate::front::heap::{Foreign, NoForeign, out_of_memory};
     pub use crate::os::log::{message, stop};
-    pub use crate::os::{PAGE_SIZE, residency};
+    pub use crate::os::log_callback::{Callback, set_callback};
+    pub use crate::os::{PAGE_SIZE, is_mapped};
 }

@@ -4,9 +4,10 @@ use loom::cell::Cell;
 use loom::sync::atomic::Ordering::{Relaxed, Release};
 use loom::thread;
 
+use crate::entry::{ADDRESS_MASK, Entry, address_in};
 use crate::lock::Lock;
 use crate::parcel::{Inbox, Parcel};
-use crate::stack::{ADDRESS_MASK, Entry, Stack, address_in};
+use crate::supply::Supply;
 use crate::sync;
 
 fn model(scenario: fn()) {
@@ -55,23 +56,23 @@ fn the_lock_excludes_and_wakes_every_sleeper() {
     });
 }
 
-/// Robs a stack that holds 16 and 32, while its owner has 48 and 64 in hand and makes the given moves.
+/// Robs a supply that holds 16 and 32, while its owner has 48 and 64 in hand and makes the given moves.
 fn rob_during(moves: &'static str) {
     let storage: &'static [Entry; 5] = leak(Default::default());
     let [top, limit, base] = leak(<[_; 3]>::default());
-    let stack = Stack { top, limit, base };
-    stack.place(storage);
-    // SAFETY: this thread is the owner, and the stack is placed.
-    let push = |address| unsafe { stack.push(address, true) };
+    let supply = Supply { top, limit, base };
+    supply.place(storage);
+    // SAFETY: this thread is the owner, and the supply is placed.
+    let push = |address| unsafe { supply.push(address, true) };
     assert!(push(16) && push(32));
 
     let robber = thread::spawn(move || {
         let mut robbed = Vec::new();
         // SAFETY: any storage has room for no entries.
-        unsafe { stack.set_capacity(0) };
-        if stack.claim() {
+        unsafe { supply.set_capacity(0) };
+        if supply.claim() {
             sync::heavy_barrier();
-            stack.settle_claim(&storage[1..], |entries| release(entries, &mut robbed));
+            supply.settle_claim(&storage[1..], |entries| release(entries, &mut robbed));
         }
         robbed
     });
@@ -79,7 +80,7 @@ fn rob_during(moves: &'static str) {
     for step in moves.chars() {
         if step == '-' {
             // SAFETY: as for `push`.
-            held.extend(unsafe { stack.pop() }.map(address_in));
+            held.extend(unsafe { supply.pop() }.map(address_in));
         } else if push(held[0]) {
             held.remove(0);
         }
@@ -87,20 +88,20 @@ fn rob_during(moves: &'static str) {
     let robbed = robber.join().unwrap();
 
     // SAFETY: that is the storage's capacity.
-    unsafe { stack.set_capacity(4) };
-    stack.drop_cleared();
+    unsafe { supply.set_capacity(4) };
+    supply.drop_cleared();
     // SAFETY: as for `push`.
-    let left = std::iter::from_fn(|| unsafe { stack.pop() }).collect();
+    let left = std::iter::from_fn(|| unsafe { supply.pop() }).collect();
     assert_eq!(sorted([held, robbed, left]), [16, 32, 48, 64]);
 }
 
 #[test]
-fn a_stack_can_be_robbed_while_its_owner_pops() {
+fn a_supply_can_be_robbed_while_its_owner_pops() {
     model(|| rob_during("---"));
 }
 
 #[test]
-fn a_stack_can_be_robbed_while_its_owner_pops_and_pushes() {
+fn a_supply_can_be_robbed_while_its_owner_pops_and_pushes() {
     model(|| rob_during("-+-"));
     model(|| rob_during("+--"));
     model(|| rob_during("--++"));

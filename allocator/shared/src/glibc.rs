@@ -4,7 +4,7 @@ use core::ffi::CStr;
 use core::mem::transmute;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use dfwmalloc::raw::{self, Foreign, PAGE_SIZE};
+use dfwmalloc::raw::{self, Foreign};
 
 use crate::symbols;
 
@@ -41,10 +41,9 @@ impl Function {
         if !IS_IN_USE.load(Relaxed) && has_allocated() {
             IS_IN_USE.store(true, Relaxed);
         }
-        let header_page = (pointer as usize).wrapping_sub(8) / PAGE_SIZE * PAGE_SIZE;
-        let is_unmapped = raw::residency(header_page, &mut [0]) == Err(libc::ENOMEM);
+        let has_header = raw::is_mapped((pointer as usize).wrapping_sub(8));
         match self.address() {
-            address if address != 0 && IS_IN_USE.load(Relaxed) && !is_unmapped => address,
+            address if address != 0 && IS_IN_USE.load(Relaxed) && has_header => address,
             _ => raw::not_allocated(pointer as usize),
         }
     }

@@ -1,6 +1,5 @@
 //! The small functions of the interface that both Rust and C programs have.
 
-pub mod callback;
 pub mod global;
 pub mod leaks;
 pub mod statistics;

@@ -4,8 +4,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use crate::base::address::{self, BLOCK_HEAPS};
 use crate::store::arena::{self, Arena, registry};
+use crate::store::entry::{ADDRESS_MASK, Entry};
 use crate::store::huge;
-use crate::thread::stack::{ADDRESS_MASK, Entry};
 use crate::thread::{gate, threads};
 
 /// Figures in bytes. They are exact while other threads stand still.

@@ -5,8 +5,7 @@
 //! | arena      | heap | offset                  |      (with the default of 10 arena bits)
 //! ```
 
-use crate::base::config::{ARENA_BITS, BLOCK_SIZES, BLOCK_STEP_BITS, FIRST_BLOCK_BITS};
-use crate::os::ADDRESS_BITS;
+use crate::base::config::{ADDRESS_BITS, ARENA_BITS, BLOCK_SIZES, BLOCK_STEP_BITS, FIRST_BLOCK_BITS};
 
 pub const ARENA_COUNT: usize = 1 << ARENA_BITS;
 pub const HEAP_COUNT: usize = 8;

@@ -45,14 +45,17 @@ pub const MIN_SLOTS: usize = option!("DFWMALLOC_MIN_SLOTS", 3, 1, 3, 1..=65536);
 pub const SLOTS_SCALE: usize = option!("DFWMALLOC_SLOTS_SCALE", 0, 0..=1_000_000_000);
 /// See [`MIN_SLOTS`].
 pub const SLOTS_OFFSET: usize = option!("DFWMALLOC_SLOTS_OFFSET", 1000, 0..=1_000_000);
-/// A thread's stack for one size class holds about this many bytes at most.
-pub const STACK_BYTES: usize = option!("DFWMALLOC_STACK_BYTES", 128 << 10, 16 << 10, 2 << 20, 0..=16_777_216);
+/// A thread's supply of one size class holds about this many bytes at most.
+pub const SUPPLY_BYTES: usize =
+    option!("DFWMALLOC_STACK_BYTES", 128 << 10, 16 << 10, 2 << 20, 0..=16_777_216);
 /// The default of `DFWMALLOC_PURGE_DELAY_MS`.
 pub const PURGE_DELAY_MS: usize =
     option!("DFWMALLOC_DEFAULT_PURGE_DELAY_MS", 500, 100, 10_000, 0..=86_400_000);
 /// A heap may use huge pages once it has this many MiB in use.
 pub const HUGE_PAGES_FROM: usize =
     option!("DFWMALLOC_HUGE_PAGES_FROM_MIB", 2, 1 << 20, 0, 0..=1_048_576) << 20;
+/// Bits in an address that the kernel gives out unasked.
+pub const ADDRESS_BITS: usize = 47;
 /// Bits of a pointer that name its arena.
 pub const ARENA_BITS: usize = option!("DFWMALLOC_ARENA_BITS", 10, 6..=12);
 /// Larger requests fail with `ENOMEM`.
@@ -85,7 +88,7 @@ const _: () = {
     );
 };
 
-/// A bit for each arena that meets a range to keep out of: where Linux puts programs, libraries and stacks,
+/// A bit for each arena that meets a range to keep out of: where Linux puts programs, libraries and thread stacks,
 /// and the `START-END,…` list in `DFWMALLOC_AVOID_RANGES`.
 pub const AVOIDED_ARENAS: ArenaSet = {
     const SYSTEM: &str = "0-0x8000000000,0x550000000000-0x668000000000,0x700000000000-0x800000000000";
@@ -110,7 +113,7 @@ pub const USABLE_ARENAS: usize = {
 type ArenaSet = [u64; (1 << ARENA_BITS) / 64];
 
 const fn with_ranges(mut arenas: ArenaSet, list: &[u8]) -> ArenaSet {
-    const ARENA_RANGE: usize = 1 << (47 - ARENA_BITS);
+    const ARENA_RANGE: usize = 1 << (ADDRESS_BITS - ARENA_BITS);
     let mut at = 0;
     while at < list.len() {
         let (start, dash) = parse_number(list, at);

@@ -5,4 +5,3 @@ pub mod bits;
 pub mod config;
 pub mod field;
 pub mod size_class;
-pub mod sync;

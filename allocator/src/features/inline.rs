@@ -11,8 +11,8 @@ use crate::base::size_class::{SizeClass, slot_test};
 use crate::features::{entry, sites};
 use crate::os::tls;
 use crate::store::blocks::descriptor::Window;
+use crate::store::entry::{Entry, address_in};
 use crate::thread::Cache;
-use crate::thread::stack::{Entry, address_in};
 
 /// `DFWMALLOC_INLINE_LAYOUT`. After a release, it changes with anything asserted below, with [`Precalc`],
 /// and with the steps of the fast path.
@@ -47,10 +47,10 @@ pub struct Precalc {
 }
 
 impl Precalc {
-    /// None if allocations of this size do not come straight from a stack.
+    /// None if allocations of this size do not come straight from a supply.
     pub fn for_size(size: usize) -> Option<Self> {
-        let uses_stacks = !CRYPTO && !entry::KEEPS_RECORDS && !sites::is_on();
-        let class = SizeClass::of(size).filter(|_| uses_stacks)?.index();
+        let uses_supplies = !CRYPTO && !entry::KEEPS_RECORDS && !sites::is_on();
+        let class = SizeClass::of(size).filter(|_| uses_supplies)?.index();
         Some(Self {
             size,
             cache_word: tls::offset(),

@@ -8,6 +8,7 @@ pub mod debug;
 pub mod inline;
 #[cfg(feature = "fragtool")]
 pub mod inspect;
+pub mod leaks;
 #[cfg(not(feature = "debug"))]
 pub mod plain;
 pub mod private;

@@ -3,7 +3,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::api::leaks::{Accounts, Leak};
+use crate::features::leaks::{Accounts, Leak};
 use crate::front::fork::stopgap;
 use crate::front::heap::{self, Place};
 pub use crate::front::heap::{
@@ -15,8 +15,8 @@ use crate::os::lock::Lock;
 use crate::os::log;
 pub use crate::os::log::not_allocated;
 use crate::store::arena::Arena;
+use crate::store::entry::ADDRESS_MASK;
 use crate::store::huge;
-use crate::thread::stack::ADDRESS_MASK;
 use crate::thread::threads;
 
 /// Whether each allocation has a record of its exact size.

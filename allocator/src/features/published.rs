@@ -15,11 +15,11 @@ use crate::store::arena::Arena;
 use crate::store::arena::registry::REGISTRY;
 use crate::store::blocks::descriptor::{Descriptor, State, Window};
 use crate::store::blocks::heap::HeapState;
+use crate::store::entry::{ADDRESS_MASK, NEVER_USED};
 use crate::store::huge::{self, HUGE, Huge, Mapping};
+use crate::store::parcel::Parcel;
 use crate::store::regular::table::{Group, KIND_BITS, Kind, Tag};
 use crate::thread::ThreadCache;
-use crate::thread::parcel::Parcel;
-use crate::thread::stack::{ADDRESS_MASK, NEVER_USED};
 use crate::thread::threads::THREADS;
 
 /// The atomics put it among the writable data.

@@ -13,8 +13,8 @@ use crate::os::log;
 use crate::os::{PAGE_SIZE, tls};
 use crate::store::arena::{Arena, registry};
 use crate::store::blocks::class_map;
+use crate::store::entry::{Entry, FRESH_PAGES, address_in};
 use crate::store::huge;
-use crate::thread::stack::{Entry, FRESH_PAGES, address_in};
 use crate::thread::{ThreadCache, gate, threads};
 
 /// What to do with a pointer that is not in our memory.
@@ -54,18 +54,18 @@ pub fn try_allocate(size: usize) -> Option<*mut u8> {
 /// `malloc`: on failure it returns null and sets `errno`, as do the others here.
 #[inline(always)]
 pub fn allocate(size: usize) -> *mut u8 {
-    try_allocate(size).unwrap_or_else(|| allocate_slowly(size))
+    try_allocate(size).unwrap_or_else(|| allocate_after_miss(size))
 }
 
 #[cold]
 #[inline(never)]
-extern "C" fn allocate_slowly(size: usize) -> *mut u8 {
-    sites::allocate(None, size, ALIGNMENT, false).unwrap_or_else(|| allocate_plainly(size))
+extern "C" fn allocate_after_miss(size: usize) -> *mut u8 {
+    sites::allocate(None, size, ALIGNMENT, false).unwrap_or_else(|| refill_and_allocate(size))
 }
 
 /// A function of its own, so that sampling does not pay for its frame.
 #[cfg_attr(feature = "fragtool", inline(never))]
-extern "C" fn allocate_plainly(size: usize) -> *mut u8 {
+extern "C" fn refill_and_allocate(size: usize) -> *mut u8 {
     let entry = tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| {
         let _pass = gate::enter().ok()?;
         take_slot(thread, class)
@@ -110,11 +110,15 @@ pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 #[cfg_attr(feature = "fragtool", inline(never))]
 pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> *mut u8 {
     sites::allocate(arena, size, align, zeroed)
-        .unwrap_or_else(|| allocate_unsampled(arena, size, align, zeroed))
+        .unwrap_or_else(|| allocate_from_heap(arena, size, align, zeroed))
 }
 
+#[cfg(feature = "fragtool")]
+pub use allocate_from_heap as allocate_unsampled;
+
+/// The general case, past the fast path and past sampling.
 #[inline(never)]
-pub extern "C" fn allocate_unsampled(
+pub extern "C" fn allocate_from_heap(
     arena: Option<&'static Arena>,
     size: usize,
     align: usize,
@@ -199,6 +203,23 @@ pub fn locate(address: usize) -> Place {
     Place::Elsewhere
 }
 
+/// Whether an address lies in memory that the heap has mapped for allocations, used or free.
+#[cfg(feature = "debug")]
+#[allow(dead_code)]
+pub fn holds(address: usize) -> bool {
+    use crate::store::blocks::descriptor::State;
+    let in_arena = registry::arena(address::arena_of(address)).is_some_and(|arena| {
+        let (heap, regular) = (address::heap_of(address), &arena.regular.region);
+        if heap == REGULAR_HEAP {
+            return !regular.has_holes() && regular.addresses(0..regular.size.get()).contains(&address);
+        }
+        let state = arena.blocks.windows[heap].find(address).map(|descriptor| descriptor.state());
+        !matches!(state, None | Some(State::Unmapped | State::Foreign))
+    });
+    let holds_it = |it: &huge::Mapping| it.state.get() != huge::VACANT && it.range().contains(&address);
+    in_arena || huge::mappings().iter().any(holds_it)
+}
+
 /// `free`. It never changes `errno`.
 ///
 /// # Safety
@@ -207,14 +228,14 @@ pub fn locate(address: usize) -> Place {
 pub unsafe fn free<F: Foreign>(pointer: *mut u8) {
     if !tls::cache().push(pointer as usize) {
         // SAFETY: the caller's promise.
-        unsafe { free_slowly::<F>(pointer) }
+        unsafe { free_after_miss::<F>(pointer) }
     }
 }
 
 /// Kept small, because it is the usual way for null and for other threads' slots.
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn free_slowly<F: Foreign>(pointer: *mut u8) {
+unsafe extern "C" fn free_after_miss<F: Foreign>(pointer: *mut u8) {
     if !pointer.is_null() && !tls::cache().send(pointer as usize) {
         // SAFETY: the caller's promise.
         unsafe { free_by_place::<F>(pointer) }
@@ -275,12 +296,12 @@ pub unsafe fn usable_size<F: Foreign>(pointer: *mut u8) -> usize {
     match tls::cache().own.class_of(pointer as usize) {
         Some(class) => class.size(),
         // SAFETY: the caller's promise.
-        None => unsafe { usable_size_slowly::<F>(pointer) },
+        None => unsafe { usable_size_by_place::<F>(pointer) },
     }
 }
 
 #[inline(never)]
-unsafe extern "C" fn usable_size_slowly<F: Foreign>(pointer: *mut u8) -> usize {
+unsafe extern "C" fn usable_size_by_place<F: Foreign>(pointer: *mut u8) -> usize {
     match locate(pointer as usize) {
         Place::Slot(_, class) => class.size(),
         Place::Regular(_, pages) => pages * PAGE_SIZE,

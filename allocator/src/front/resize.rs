@@ -27,7 +27,7 @@ pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize
         // SAFETY: the caller's promise; the slot has that size.
         Some(class) => unsafe { relocate::<F>(None, pointer, class.size(), size, align) },
         // SAFETY: the caller's promise.
-        None => unsafe { reallocate_slowly::<F>(pointer, size, align) },
+        None => unsafe { reallocate_by_place::<F>(pointer, size, align) },
     }
 }
 
@@ -39,7 +39,7 @@ fn slot_suits(class: SizeClass, slot_size: usize, size: usize) -> bool {
 #[inline(never)]
 unsafe fn reallocate_sampled<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
     // SAFETY: the caller's promise.
-    let resized = unsafe { reallocate_slowly::<F>(pointer, size, align) };
+    let resized = unsafe { reallocate_by_place::<F>(pointer, size, align) };
     sites::note_resize(pointer, resized, size);
     resized
 }
@@ -51,7 +51,7 @@ fn with_headroom(old_size: usize, size: usize) -> usize {
 }
 
 #[inline(never)]
-unsafe fn reallocate_slowly<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
+unsafe fn reallocate_by_place<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
     if size > MAX_ALLOCATION {
         return heap::out_of_memory();
     }

@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::base::sync::{
+use crate::os::sync::{
     AtomicU32, SPINS, futex_wait, futex_wake_one, is_single_threaded, light_barrier, may_be_inside_gate,
     may_pass_taken_locks, spin_loop,
 };

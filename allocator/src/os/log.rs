@@ -2,9 +2,9 @@
 
 use core::fmt::{self, Write};
 
-use crate::api::callback;
 use crate::base::field::Field;
 use crate::os;
+use crate::os::log_callback;
 
 /// The debug heap's lines can hold a path.
 const LINE_SIZE: usize = if cfg!(feature = "debug") { 1024 } else { 400 };
@@ -30,7 +30,7 @@ impl Write for Line {
 
 /// Writes bytes to the log.
 pub fn write(bytes: &[u8]) {
-    if !callback::deliver(bytes) {
+    if !log_callback::deliver(bytes) {
         os::write_stderr(bytes);
     }
 }
@@ -66,7 +66,7 @@ pub fn stop(text: fmt::Arguments) -> ! {
 /// Comes before the report of a fatal error. If the callback itself is at fault, the report does without it.
 pub fn begin_stop() {
     if REPORTING.get() == os::tls::thread_pointer() {
-        callback::set_log(None);
+        log_callback::set_log(None);
     }
     REPORTING.set(os::tls::thread_pointer());
 }

@@ -8,16 +8,20 @@ pub mod fork;
 pub mod instructions;
 pub mod lock;
 pub mod log;
+pub mod log_callback;
 pub mod per_thread;
 pub mod region;
 pub mod settings;
+pub mod sync;
 pub mod tls;
 
 use core::arch::asm;
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 
-pub const ADDRESS_BITS: usize = 47;
+#[cfg(feature = "fragtool")]
+pub use crate::base::config::ADDRESS_BITS;
+
 /// Bytes in a page.
 pub const PAGE_SIZE: usize = 4096;
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
@@ -127,6 +131,13 @@ pub fn residency(start: usize, pages: &mut [u8]) -> Result<(), Errno> {
         .map(drop)
 }
 
+/// Whether anything is mapped at an address. It says yes if the kernel will not tell.
+pub fn is_mapped(address: usize) -> bool {
+    let page = address / PAGE_SIZE * PAGE_SIZE;
+    // SAFETY: with this flag, the call only looks the range up.
+    unsafe { syscall(libc::SYS_msync, [page, PAGE_SIZE, libc::MS_ASYNC as usize]) != Err(libc::ENOMEM) }
+}
+
 /// Fills `bytes` from the kernel's generator, and returns whether it could.
 pub fn random_bytes(bytes: &mut [u8], may_block: bool) -> bool {
     let flags = if may_block { 0 } else { libc::GRND_NONBLOCK as usize };
@@ -139,7 +150,7 @@ pub fn random_bytes(bytes: &mut [u8], may_block: bool) -> bool {
     }
 }
 
-/// A random number for placing heaps. Without `getrandom` it inherits the randomness of the stack's address.
+/// A random number for placing heaps. Without `getrandom` it inherits the randomness of the thread stack's address.
 pub fn random_word() -> usize {
     let mut bytes = [0; 8];
     if random_bytes(&mut bytes, false) {

@@ -2,5 +2,7 @@
 
 pub mod arena;
 pub mod blocks;
+pub mod entry;
 pub mod huge;
+pub mod parcel;
 pub mod regular;

@@ -12,9 +12,9 @@ use core::sync::atomic::Ordering::{Acquire, SeqCst};
 
 use super::{ThreadCache, threads};
 use crate::base::field::Field;
-use crate::base::sync::{SPINS, heavy_barrier, light_barrier, spin_loop};
 use crate::os::fork::{FORKING, READING, Turn, wait_briefly, wake_all};
 use crate::os::per_thread::per_thread;
+use crate::os::sync::{SPINS, heavy_barrier, light_barrier, spin_loop};
 use crate::os::{log, tls};
 
 const OPEN: u32 = 0;

@@ -1,48 +1,49 @@
-//! What a thread keeps to itself: a stack of free slots for each size class, and the slots that it has
+//! What a thread keeps to itself: a supply of free slots for each size class, and the slots that it has
 //! freed for other arenas. Slots move between here and the bitmasks in batches.
 
+mod arena_view;
 pub mod gate;
 mod outbox;
-pub mod parcel;
-mod sight;
-pub mod stack;
+pub mod supply;
 pub mod threads;
+pub use crate::store::entry as stack;
 
 use core::mem::offset_of;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use parcel::Parcel;
-use sight::Sight;
-use stack::{Entry, Stack};
+use arena_view::ArenaView;
+use supply::Supply;
 
-use crate::base::config::{CHECKS, CRYPTO, STACK_BYTES};
+use crate::base::config::{CHECKS, CRYPTO, SUPPLY_BYTES};
 use crate::base::field::{Field, Link};
 use crate::base::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
-use crate::base::sync;
 use crate::front::reclaim::{self, Patience, Ticker};
 use crate::os;
 use crate::os::instructions::count_down;
 use crate::os::lock::{Guard, Lock};
 use crate::os::log;
+use crate::os::sync;
 use crate::store::arena::{self, Arena};
+use crate::store::entry::Entry;
+use crate::store::parcel::Parcel;
 
 /// The part of a thread's cache that the fast path uses.
 #[repr(C, align(64))]
 pub struct Cache {
     /// Where this thread's own slots lie. `free` takes the slow path for anything else.
-    pub own: Sight,
+    pub own: ArenaView,
     /// Allocations until the next tick, as a signed number.
     pub countdown: Field<usize>,
-    /// The stacks, by class. Arrays of words need no arithmetic on the index.
+    /// The supplies, by class. Arrays of words need no arithmetic on the index.
     pub tops: [AtomicPtr<Entry>; CLASS_COUNT],
     pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
     pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
     /// The other arena whose slots this thread freed last.
-    remote: Sight,
+    remote: ArenaView,
 }
 
 /// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
-/// windows are empty, so the fast path never reaches its stacks.
+/// windows are empty, so the fast path never reaches its supplies.
 // SAFETY: a cache consists of atomics.
 pub static UNATTACHED: Cache = unsafe { core::mem::zeroed() };
 /// The same, for a thread that is exiting.
@@ -50,6 +51,12 @@ pub static UNATTACHED: Cache = unsafe { core::mem::zeroed() };
 pub static DETACHED: Cache = unsafe { core::mem::zeroed() };
 
 impl Cache {
+    #[cfg(feature = "fragtool")]
+    #[inline(always)]
+    pub fn stack(&self, class: SizeClass) -> Supply<'_> {
+        self.supply(class)
+    }
+
     /// Takes a slot, as an entry, if the fast path can.
     #[inline(always)]
     pub fn pop(&self, class: SizeClass) -> Option<usize> {
@@ -59,20 +66,20 @@ impl Cache {
         if CRYPTO || has_run_out {
             return None;
         }
-        // SAFETY: only a thread's own cache, whose stacks are placed, has a countdown that is running.
-        unsafe { self.stack(class).pop() }
+        // SAFETY: only a thread's own cache, whose supplies are placed, has a countdown that is running.
+        unsafe { self.supply(class).pop() }
     }
 
     /// Frees a slot, if the fast path can.
     #[inline(always)]
     pub fn push(&self, address: usize) -> bool {
-        // SAFETY: only a thread's own cache, whose stacks are placed, has windows that are not empty.
-        self.own.class_of(address).is_some_and(|class| unsafe { self.stack(class).push(address, CHECKS) })
+        // SAFETY: only a thread's own cache, whose supplies are placed, has windows that are not empty.
+        self.own.class_of(address).is_some_and(|class| unsafe { self.supply(class).push(address, CHECKS) })
     }
 
     #[inline(always)]
-    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
-        Stack {
+    pub fn supply(&self, class: SizeClass) -> Supply<'_> {
+        Supply {
             top: &self.tops[class.index()],
             limit: &self.limits[class.index()],
             base: &self.bases[class.index()],
@@ -96,7 +103,7 @@ impl Cache {
     }
 }
 
-/// A stack starts small, so that a thread with few allocations costs little, and grows by this factor.
+/// A supply starts small, so that a thread with few allocations costs little, and grows by this factor.
 const GROWTH: usize = 8;
 const FIRST_CAPACITY: usize = 8;
 pub const MAX_CAPACITY: usize = 2048;
@@ -104,7 +111,7 @@ pub const MAX_CAPACITY: usize = 2048;
 const MAX_REFILL: usize = 256;
 
 const fn max_capacity(slot_size: usize) -> usize {
-    match STACK_BYTES / slot_size {
+    match SUPPLY_BYTES / slot_size {
         ..4 => 4,
         slots @ ..MAX_CAPACITY => slots,
         _ => MAX_CAPACITY,
@@ -116,7 +123,7 @@ const fn next_capacity(capacity: usize, slot_size: usize) -> usize {
     if next < max_capacity(slot_size) { next } else { max_capacity(slot_size) }
 }
 
-/// Room for every size that each stack passes through. Only what is used becomes resident.
+/// Room for every size that each supply passes through. Only what is used becomes resident.
 const STORAGE_ENTRIES: usize = {
     let (mut entries, mut class) = (1, 0);
     while class < CLASS_COUNT && !CRYPTO {
@@ -135,7 +142,7 @@ struct Sizing {
     capacity: Field<u16>,
     /// Slots to fetch at the next refill. It doubles each time, up to half the capacity.
     batch: Field<u16>,
-    /// The stack has overflowed since its last refill.
+    /// The supply has overflowed since its last refill.
     is_draining: Field<bool>,
 }
 
@@ -171,7 +178,7 @@ impl ThreadCache {
         self.home.set(Some(home));
         self.storage_used.set(1);
         for class in SizeClass::all() {
-            self.stack(class).place(&self.storage[..1]);
+            self.supply(class).place(&self.storage[..1]);
         }
     }
 
@@ -181,15 +188,15 @@ impl ThreadCache {
     }
 
     #[inline(always)]
-    pub fn stack(&self, class: SizeClass) -> Stack<'_> {
-        self.cache.stack(class)
+    pub fn supply(&self, class: SizeClass) -> Supply<'_> {
+        self.cache.supply(class)
     }
 
     fn capacity(&self, class: SizeClass) -> usize {
         self.sizing[class.index()].capacity.get() as usize
     }
 
-    /// Locks the cache for its owner, and repairs the stacks if another thread has been at them.
+    /// Locks the cache for its owner, and repairs the supplies if another thread has been at them.
     #[inline(always)]
     fn enter(&self) -> Guard<'_> {
         let guard = self.lock.lock();
@@ -203,36 +210,36 @@ impl ThreadCache {
     fn recover(&self) {
         self.robbed.set(false);
         for class in SizeClass::all() {
-            let stack = self.stack(class);
-            // SAFETY: that is the capacity which the stack was placed with.
-            unsafe { stack.set_capacity(self.capacity(class)) };
-            stack.drop_cleared();
+            let supply = self.supply(class);
+            // SAFETY: that is the capacity which the supply was placed with.
+            unsafe { supply.set_capacity(self.capacity(class)) };
+            supply.drop_cleared();
         }
     }
 
-    /// Moves a stack to larger storage, unless it has its largest. Returns whether it did.
+    /// Moves a supply to larger storage, unless it has its largest. Returns whether it did.
     #[inline(always)]
     fn enlarge(&'static self, class: SizeClass) -> bool {
         let capacity = next_capacity(self.capacity(class), class.size());
         let grows = capacity > self.capacity(class);
         if grows {
-            self.flush(class, self.stack(class).entries().len());
-            self.stack(class).place(&self.storage[self.storage_used.get()..][..=capacity]);
+            self.flush(class, self.supply(class).entries().len());
+            self.supply(class).place(&self.storage[self.storage_used.get()..][..=capacity]);
             self.storage_used.add(capacity + 1);
             self.sizing[class.index()].capacity.set(capacity as u16);
         }
         grows
     }
 
-    /// Frees the `count` newest slots of a stack.
+    /// Frees the `count` newest slots of a supply.
     fn flush(&self, class: SizeClass, count: usize) {
-        let stack = self.stack(class);
-        let left = stack.entries().len() - count;
-        arena::release(&stack.entries()[left..], Patience::Wait);
-        stack.set_length(left);
+        let supply = self.supply(class);
+        let left = supply.entries().len() - count;
+        arena::release(&supply.entries()[left..], Patience::Wait);
+        supply.set_length(left);
     }
 
-    /// Makes room on a full stack. Half of it stays, except in a long run of frees: there the older half would
+    /// Makes room on a full supply. Half of it stays, except in a long run of frees: there the older half would
     /// never leave, and would keep its blocks from other classes.
     fn relieve(&self, class: SizeClass) {
         let (capacity, is_draining) = (self.capacity(class), &self.sizing[class.index()].is_draining);
@@ -241,12 +248,12 @@ impl ThreadCache {
         is_draining.set(true);
     }
 
-    /// For the owner: takes a slot, as an entry, refilling the stack if need be.
+    /// For the owner: takes a slot, as an entry, refilling the supply if need be.
     #[inline]
     pub fn take(&'static self, class: SizeClass) -> Option<usize> {
-        let (stack, batch) = (self.stack(class), &self.sizing[class.index()].batch);
+        let (supply, batch) = (self.supply(class), &self.sizing[class.index()].batch);
         let _guard = self.enter();
-        if stack.entries().is_empty() {
+        if supply.entries().is_empty() {
             let wanted = (batch.get() as usize).max(1);
             if wanted * 2 > self.capacity(class) {
                 self.enlarge(class);
@@ -255,30 +262,32 @@ impl ThreadCache {
             batch.set(2 * wanted as u16);
             self.sizing[class.index()].is_draining.set(false);
             self.home().serve(|locked| {
-                locked.blocks().take(class, &stack.storage()[..wanted], |length| stack.set_length(length))?;
-                self.cache.own.look_at(locked.arena, stack.entries()[0].load(Relaxed));
+                locked
+                    .blocks()
+                    .take(class, &supply.storage()[..wanted], |length| supply.set_length(length))?;
+                self.cache.own.show(locked.arena, supply.entries()[0].load(Relaxed));
                 Ok(())
             })?;
         }
-        // SAFETY: the caller is the owner, and `prepare` placed the stack.
-        unsafe { stack.pop() }
+        // SAFETY: the caller is the owner, and `prepare` placed the supply.
+        unsafe { supply.pop() }
     }
 
     /// For the owner: frees a slot of `arena`, which is its home or continues it.
     #[inline]
     pub fn give(&'static self, arena: &Arena, class: SizeClass, address: usize) {
-        self.cache.own.look_at(arena, address);
-        let stack = self.stack(class);
-        // SAFETY: the caller is the owner, and `prepare` placed the stack.
-        let push = || unsafe { stack.push(address, CHECKS) };
+        self.cache.own.show(arena, address);
+        let supply = self.supply(class);
+        // SAFETY: the caller is the owner, and `prepare` placed the supply.
+        let push = || unsafe { supply.push(address, CHECKS) };
         if push() {
             return;
         }
         let guard = self.enter();
-        if CHECKS && stack.entries().last().is_some_and(|top| top.load(Relaxed) == address) {
+        if CHECKS && supply.entries().last().is_some_and(|top| top.load(Relaxed) == address) {
             log::double_free(address);
         }
-        if stack.entries().len() == self.capacity(class) && !self.enlarge(class) {
+        if supply.entries().len() == self.capacity(class) && !self.enlarge(class) {
             self.relieve(class);
         }
         // There is room now, so a refusal means that the flush has uncovered the same slot.
@@ -293,7 +302,7 @@ impl ThreadCache {
     pub fn flush_all(&'static self) {
         let guard = self.enter();
         for class in SizeClass::all().filter(|&class| self.capacity(class) > 0) {
-            self.flush(class, self.stack(class).entries().len());
+            self.flush(class, self.supply(class).entries().len());
             self.sizing[class.index()].batch.update(|batch| batch / 4);
         }
         self.send_outbox(&guard);
@@ -315,17 +324,17 @@ impl ThreadCache {
         self.robbed.set(true);
         let mut complete = arena::release(self.outbox.entries(), patience);
         let mut claimed = false;
-        for stack in SizeClass::all().map(|class| self.stack(class)) {
+        for supply in SizeClass::all().map(|class| self.supply(class)) {
             // SAFETY: any storage has room for no entries.
-            unsafe { stack.set_capacity(0) };
-            claimed |= stack.claim();
+            unsafe { supply.set_capacity(0) };
+            claimed |= supply.claim();
         }
         let is_own = core::ptr::eq(os::tls::cache(), &self.cache);
         let is_safe = !claimed || is_own || sync::heavy_barrier();
         for class in SizeClass::all().filter(|_| claimed) {
-            let first = (self.stack(class).base.load(Relaxed) as usize - self.storage.as_ptr() as usize)
+            let first = (self.supply(class).base.load(Relaxed) as usize - self.storage.as_ptr() as usize)
                 / size_of::<Entry>();
-            self.stack(class).settle_claim(&self.storage[first..][..self.capacity(class)], |entries| {
+            self.supply(class).settle_claim(&self.storage[first..][..self.capacity(class)], |entries| {
                 complete &= !is_safe || arena::release(entries, patience);
             });
         }
@@ -342,6 +351,6 @@ impl ThreadCache {
     /// Every entry that waits here, cleared ones included. Exact only while the owner stands still.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         let parcels = [&self.outbox].into_iter().chain(&self.parcels).map(Parcel::entries);
-        SizeClass::all().map(|class| self.stack(class).entries()).chain(parcels).flatten()
+        SizeClass::all().map(|class| self.supply(class).entries()).chain(parcels).flatten()
     }
 }

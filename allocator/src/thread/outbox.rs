@@ -2,7 +2,6 @@
 
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::stack::Entry;
 use super::{Cache, ThreadCache};
 use crate::base::config::CHECKS;
 use crate::base::size_class::SizeClass;
@@ -10,6 +9,7 @@ use crate::front::reclaim::{self, Patience};
 use crate::os::lock::Guard;
 use crate::os::log;
 use crate::store::arena::{self, Arena};
+use crate::store::entry::Entry;
 
 /// The outbox is sent once it holds this much, even if it has room for more slots.
 const MAX_BYTES: usize = 256 << 10;
@@ -28,7 +28,7 @@ impl Cache {
 impl ThreadCache {
     /// For the owner: frees a slot of another arena.
     pub fn give_remote(&'static self, arena: &Arena, class: SizeClass, address: usize) {
-        self.cache.remote.look_at(arena, address);
+        self.cache.remote.show(arena, address);
         if CHECKS && self.outbox.newest() == address {
             log::double_free(address);
         }

@@ -1,11 +1,11 @@
-//! Whether each slot on a thread's stacks is one that its bitmask has given out.
+//! Whether each slot on a thread's supplies is one that its bitmask has given out.
 
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::base::size_class::SizeClass;
 use crate::os::log;
 use crate::store::arena::{self, Arena};
-use crate::thread::stack::{ADDRESS_MASK, Entry};
+use crate::store::entry::{ADDRESS_MASK, Entry};
 use crate::thread::threads;
 
 /// Logs the faults and returns their number.
@@ -14,7 +14,7 @@ pub fn audit() -> usize {
     for cache in threads::all() {
         let guard = cache.lock.lock();
         let faults_of = |class| {
-            let entries = || cache.stack(class).entries();
+            let entries = || cache.supply(class).entries();
             (0..entries().len()).filter(|&index| !is_sound(class, || entries().get(index))).count()
         };
         let found: usize = SizeClass::all().map(faults_of).sum();

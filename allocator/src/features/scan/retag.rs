@@ -64,7 +64,7 @@ fn mend_kinds(regular: &Regular, retired: &mut Retired) {
         let (tag, address) = (regular.table().tag(extent.start), address_of(regular, extent.start));
         let is_doubtful = !has_valid_kind(tag) || tag.is(Kind::Hole);
         let kind = match () {
-            () if tag.is(Kind::Gap) && os::residency(address, &mut [0]) == Err(libc::ENOMEM) => Kind::Hole,
+            () if tag.is(Kind::Gap) && !os::is_mapped(address) => Kind::Hole,
             () if !is_doubtful => continue,
             () if missing == extent.len() * PAGE_SIZE => Kind::Used,
             () if has_holes && tag.is(Kind::Hole) => continue,

@@ -108,7 +108,7 @@ fn tick(thread: &'static ThreadCache) {
         ticker.pass.update(|pass| pass.max(PASS.number.get()));
         advance(now, delay);
     }
-    // Slots that lie unused on a stack would pin their pages for good.
+    // Slots that lie unused on a supply would pin their pages for good.
     if ticker.pass.get() != PASS.number.get() {
         ticker.pass.set(PASS.number.get());
         thread.flush_all();

@@ -11,9 +11,9 @@ use crate::front::reclaim::{self, Patience};
 use crate::os::MapError;
 use crate::os::lock::{Guard, Lock};
 use crate::store::blocks::Blocks;
+use crate::store::entry::{ADDRESS_MASK, Entry};
+use crate::store::parcel::Inbox;
 use crate::store::regular::Regular;
-use crate::thread::parcel::Inbox;
-use crate::thread::stack::{ADDRESS_MASK, Entry};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Lives in its own range, and is never unmapped. All zeros is valid, once the registry has numbered it.

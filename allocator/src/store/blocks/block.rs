@@ -11,7 +11,7 @@ use core::ops::Range;
 use super::descriptor::{BlockId, Descriptor, PAGE_WORDS};
 use crate::base::address::block_size;
 use crate::base::bits;
-use crate::thread::stack::{ADDRESS_MASK, Entry, FRESH_PAGES, NEVER_USED};
+use crate::store::entry::{ADDRESS_MASK, Entry, FRESH_PAGES, NEVER_USED};
 
 use crate::base::field::Field;
 use crate::base::size_class::{Shape, SizeClass};
@@ -256,7 +256,7 @@ impl Slots {
 /// Writes `first`, `first - step` and so on to entries that no other thread writes.
 #[inline(always)]
 fn fill_downward(entries: &[Entry], first: usize, step: usize) {
-    // SAFETY: the entries are cells above the stack's top, so nobody else uses them. As plain words they
+    // SAFETY: the entries are cells above the supply's top, so nobody else uses them. As plain words they
     // can be written several at a time.
     let values = unsafe {
         core::slice::from_raw_parts_mut(entries.as_ptr().cast::<usize>().cast_mut(), entries.len())

@@ -1,6 +1,6 @@
 //! The class map: a byte for each smallest block's worth of an arena's range, which names its size class.
 //!
-//! `free` cannot start on its stack before it knows the class, so the time of that one lookup decides its
+//! `free` cannot start on its supply before it knows the class, so the time of that one lookup decides its
 //! speed. A flat table needs one shift and one load. The descriptors hold the same facts.
 
 use core::ops::Range;

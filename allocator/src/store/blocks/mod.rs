@@ -17,7 +17,7 @@ use descriptor::{BlockId, BlockLink, State, Window};
 use heap::{BlockHeap, HeapState};
 
 use crate::base::address::{self, BLOCK_HEAPS, HEAP_COUNT};
-use crate::thread::stack::Entry;
+use crate::store::entry::Entry;
 
 use crate::base::field::Field;
 
@@ -110,7 +110,7 @@ impl Blocks {
         Ok(())
     }
 
-    /// Takes one slot, as an entry, for callers that have no stack.
+    /// Takes one slot, as an entry, for callers that have no supply.
     #[cfg(not(feature = "crypto"))]
     pub fn take_one(&self, class: SizeClass) -> Result<usize, MapError> {
         let entry = [Entry::new(0)];

@@ -12,7 +12,7 @@ use crate::base::bits;
 use crate::base::config::{CHECKS, CRYPTO};
 use crate::base::field::Field;
 use crate::os::log;
-use crate::thread::stack::{ADDRESS_MASK, Entry, NEVER_USED};
+use crate::store::entry::{ADDRESS_MASK, Entry, NEVER_USED};
 
 /// Fewer neighbours than this are quicker one by one.
 const SHORTEST_RUN: usize = 8;
@@ -127,7 +127,7 @@ impl Blocks {
         if !descriptor.queued.get() {
             self.enqueue(slots.block);
         }
-        // Without stacks, one slot going back and forth would format a block each time.
+        // Without supplies, one slot going back and forth would format a block each time.
         let is_last_resort =
             || CRYPTO && self.open_block(slots.class).is_some_and(|open| open.block.id == slots.block.id);
         if descriptor.taken.get() == 0 && !is_last_resort() {

@@ -10,7 +10,7 @@ use crate::store::blocks::{class_map, descriptor::Window};
 
 /// Only the cache's owner uses it. All zeros shows nothing.
 #[repr(C)]
-pub struct Sight {
+pub struct ArenaView {
     pub windows: [Window; HEAP_COUNT],
     /// The origin of the class map of the one arena that all windows show.
     pub class_map: Field<usize>,
@@ -18,7 +18,7 @@ pub struct Sight {
 
 const _: () = assert!(size_of::<Window>().is_power_of_two());
 
-impl Sight {
+impl ArenaView {
     /// The class of the slot at `address`, if the windows show it.
     #[inline(always)]
     pub fn class_of(&self, address: usize) -> Option<SizeClass> {
@@ -36,7 +36,7 @@ impl Sight {
 
     /// Shows the heap that holds `address`, and no other arena's.
     #[inline(always)]
-    pub fn look_at(&self, arena: &Arena, address: usize) {
+    pub fn show(&self, arena: &Arena, address: usize) {
         let (heap, origin) = (address::heap_of(address), class_map::origin_for(address));
         if self.class_map.get() != origin {
             self.windows.iter().for_each(|window| window.size.set(0));

@@ -4,8 +4,8 @@
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::stack::Entry;
-use crate::base::sync::{AtomicPtr, AtomicUsize};
+use super::entry::Entry;
+use crate::os::sync::{AtomicPtr, AtomicUsize};
 
 /// All zeros is an empty parcel.
 #[repr(C)]

@@ -1,4 +1,4 @@
-//! A thread's stack of free slots of one size class: the whole of the fast path.
+//! A thread's supply of free slots of one size class: the whole of the fast path.
 //!
 //! ```text
 //! | 0 | entry | entry | … |       |
@@ -12,37 +12,20 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::base::sync::{AtomicPtr, AtomicUsize, light_barrier};
-
-/// The address of a free slot, with tag bits; or zero, for none.
-pub type Entry = AtomicUsize;
-
-/// Tag: the program never had this slot.
-pub const NEVER_USED: usize = 1;
-/// Tag: the slot reads as zero from its first page boundary on.
-pub const FRESH_PAGES: usize = 2;
-/// Tag: another thread is taking the slot. As the sign bit, it shares `pop`'s test for zero.
-const CLAIMED: usize = 1 << 63;
-const LOW_TAGS: usize = 7;
-pub const ADDRESS_MASK: usize = (1 << 47) - 1 - LOW_TAGS;
-
-/// The address in an entry that `pop` returned.
-#[inline(always)]
-pub const fn address_in(popped: usize) -> usize {
-    popped & !LOW_TAGS
-}
+use crate::os::sync::{AtomicPtr, light_barrier};
+use crate::store::entry::{CLAIMED, Entry};
 
 /// `pop` and `push` are for the owner. Everything else needs the cache's lock; only `claim` and
 /// `settle_claim` may then be called by other threads.
 #[derive(Clone, Copy)]
-pub struct Stack<'a> {
+pub struct Supply<'a> {
     pub top: &'a AtomicPtr<Entry>,
     pub limit: &'a AtomicPtr<Entry>,
     pub base: &'a AtomicPtr<Entry>,
 }
 
-impl Stack<'_> {
-    /// Makes the stack empty, with new storage. `storage[0]` must stay zero.
+impl Supply<'_> {
+    /// Makes the supply empty, with new storage. `storage[0]` must stay zero.
     pub fn place(&self, storage: &'static [Entry]) {
         let ends = storage[1..].as_ptr_range();
         // The base moves up first, so that the walker never finds entries between it and the old top.
@@ -52,7 +35,7 @@ impl Stack<'_> {
     }
 
     /// # Safety
-    /// The caller owns the stack, and it has been placed.
+    /// The caller owns the supply, and it has been placed.
     #[inline(always)]
     pub unsafe fn pop(&self) -> Option<usize> {
         let top = self.top.load(Relaxed);
@@ -68,10 +51,10 @@ impl Stack<'_> {
         None
     }
 
-    /// Returns whether it pushed. It does not if the stack is full or, with `check`, has `address` on top.
+    /// Returns whether it pushed. It does not if the supply is full or, with `check`, has `address` on top.
     ///
     /// # Safety
-    /// The caller owns the stack, and it has been placed.
+    /// The caller owns the supply, and it has been placed.
     #[inline(always)]
     pub unsafe fn push(&self, address: usize, check: bool) -> bool {
         let top = self.top.load(Relaxed);
@@ -91,7 +74,7 @@ impl Stack<'_> {
     #[inline(always)]
     pub fn entries(&self) -> &'static [Entry] {
         let (top, base) = (self.top.load(Acquire), self.base.load(Acquire));
-        // The top dips below the base for a moment when the owner pops an empty stack.
+        // The top dips below the base for a moment when the owner pops an empty supply.
         let length = (top as usize).saturating_sub(base as usize) / size_of::<Entry>();
         // SAFETY: both lie in the storage given to `place`.
         unsafe { core::slice::from_raw_parts(base, length) }
@@ -138,7 +121,7 @@ impl Stack<'_> {
     }
 
     /// Gives `take` the oldest entries, which the owner can no longer pop, for it to clear. Whatever is
-    /// still claimed after that goes back to the owner. `storage` is all of the stack's storage.
+    /// still claimed after that goes back to the owner. `storage` is all of the supply's storage.
     pub fn settle_claim(&self, storage: &[Entry], take: impl FnOnce(&[Entry])) {
         let entries = self.entries();
         let won = entries.iter().take_while(|entry| entry.load(Relaxed) as isize <= 0).count();
