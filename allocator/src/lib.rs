@@ -48,6 +48,7 @@ pub use os::log_callback::set_log;
 #[doc(hidden)]
 pub mod raw {
     pub use crate::base::config::ALIGNMENT;
+    pub use crate::base::size_class::MAX_SLOT_SIZE;
     pub use crate::features::entry::{
         KEEPS_RECORDS, allocate, allocate_aligned, allocate_zeroed, check_size, free, not_allocated,
         reallocate, try_allocate, usable_size,

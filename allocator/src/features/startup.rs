@@ -16,6 +16,7 @@ use crate::os::settings;
 pub static CONSTRUCTOR: extern "C" fn(c_int, *const *const c_char, *const *const c_char) = start;
 
 extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const c_char) {
+    os::platform::check();
     // SAFETY: glibc passes the environment to constructors.
     unsafe { os::environment::remember(variables) };
     settings::read_environment();

@@ -3,6 +3,9 @@
 //! System calls are made directly, so they never change `errno` and no interposed wrapper can call
 //! back into `malloc`. Each returns the kernel's error number.
 
+#[cfg(feature = "fragtool")]
+#[allow(dead_code, reason = "the debug heap uses the rest")]
+pub mod descriptor;
 pub mod environment;
 pub mod fork;
 pub mod instructions;
@@ -10,6 +13,10 @@ pub mod lock;
 pub mod log;
 pub mod log_callback;
 pub mod per_thread;
+pub mod platform;
+#[cfg(feature = "fragtool")]
+#[allow(dead_code, reason = "the debug heap uses the rest")]
+pub mod probe;
 pub mod region;
 pub mod settings;
 pub mod sync;
