@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use dfwmalloc_protocol::dump::{PYTHON_ARENA, Packing, Row, Thread};
+use dfwmalloc_cli::display::Count;
+use dfwmalloc_protocol::dump::{GlibcArena, Metadata, PYTHON_ARENA, Packing, Row, Thread};
 
 use crate::{RowView, Usage};
 
@@ -24,6 +25,14 @@ pub enum Class {
     Python(u64),
     /// Python's pools that serve no size.
     PythonUnused,
+    /// The `G` rows of glibc's arenas. A row holds chunks of any size, so the next two share out their sum.
+    Stretches,
+    /// glibc's used chunks of this many bytes, with the free bytes that they pin. From 1 KiB on, up to a quarter more.
+    Chunks(u64),
+    /// The rest of glibc's arenas: pages with no used chunk.
+    FreePages,
+    /// glibc's chunks that have a mapping of their own.
+    Mapped,
 }
 
 impl Class {
@@ -34,6 +43,7 @@ impl Class {
             _ if row.is_python() => Self::Python(row.slot_size),
             Packing::Regular => Self::Regular,
             Packing::Unused => Self::Unused,
+            Packing::Glibc => Self::Stretches,
             _ if row.total == 0 => Self::Unused,
             _ => Self::Slots(row.slot_size),
         }
@@ -41,7 +51,22 @@ impl Class {
 
     /// The bytes in a slot, for a size class.
     pub fn slot_size(self) -> Option<u64> {
-        if let Self::Slots(size) | Self::Python(size) = self { Some(size) } else { None }
+        if let Self::Slots(size) | Self::Python(size) | Self::Chunks(size) = self { Some(size) } else { None }
+    }
+
+    /// Where its bytes are, to follow "in": `the 48 B class`.
+    pub fn place(self) -> String {
+        match self {
+            Self::Slots(size) => format!("the {size} B class"),
+            Self::Regular => "regular allocations".into(),
+            Self::Unused => "unused blocks".into(),
+            Self::Python(size) => format!("Python's {size} B class"),
+            Self::PythonUnused => "Python's unused pools".into(),
+            Self::Stretches => "glibc's arenas".into(),
+            Self::Chunks(_) => format!("the pages of {self} chunks"),
+            Self::FreePages => "pages with no used chunk".into(),
+            Self::Mapped => "mapped chunks".into(),
+        }
     }
 
     /// Whether its rows are Python's pools.
@@ -58,6 +83,19 @@ impl fmt::Display for Class {
             Self::Unused => f.pad("unused blocks"),
             Self::Python(size) => f.pad(&format!("Python {size} B")),
             Self::PythonUnused => f.pad("Python unused"),
+            Self::Stretches => f.pad("chunks"),
+            Self::Chunks(size @ ..1024) => f.pad(&format!("{size} B")),
+            Self::Chunks(from) => {
+                let (unit, name) = [(1 << 30, "GiB"), (1 << 20, "MiB")]
+                    .into_iter()
+                    .find(|it| *from >= it.0)
+                    .unwrap_or((1 << 10, "KiB"));
+                let [from, to] =
+                    [*from, from + (1 << (from.ilog2() - 2))].map(|size| size as f64 / unit as f64);
+                f.pad(&format!("{from}-{to} {name}"))
+            }
+            Self::FreePages => f.pad("free pages"),
+            Self::Mapped => f.pad("mapped chunks"),
         }
     }
 }
@@ -67,7 +105,7 @@ impl fmt::Display for Class {
 pub struct ClassSummary {
     /// Which class.
     pub class: Class,
-    /// Its rows.
+    /// Its rows, or for glibc's chunks their pages.
     pub blocks: u64,
     /// Slots that the program holds.
     pub used_slots: u64,
@@ -79,6 +117,22 @@ pub struct ClassSummary {
     pub fullness: [u64; FULLNESS_BINS],
     /// The bytes of the blocks in each of those bins.
     pub usage_by_fullness: [Usage; FULLNESS_BINS],
+}
+
+impl ClassSummary {
+    pub(crate) fn empty(class: Class) -> Self {
+        let (usage, fullness, usage_by_fullness) = Default::default();
+        Self { class, blocks: 0, used_slots: 0, total_slots: 0, usage, fullness, usage_by_fullness }
+    }
+
+    /// What `blocks` and `fullness` count.
+    pub fn unit(&self) -> &'static str {
+        match self.class {
+            Class::Chunks(_) | Class::FreePages => "page",
+            Class::Mapped => "chunk",
+            _ => "block",
+        }
+    }
 }
 
 /// All rows of one arena.
@@ -94,9 +148,22 @@ pub struct Arena<'a> {
     pub usage: Usage,
     /// Whether its rows are Python's pools, and not `malloc`'s.
     pub is_python: bool,
+    /// What else is known of it, if it is glibc's.
+    pub glibc: Option<GlibcArena>,
 }
 
 impl Arena<'_> {
+    /// Whose it is, where no thread can be named: `main, 2 threads`, or Python's.
+    pub fn role(&self) -> Option<String> {
+        let Some(GlibcArena { threads, .. }) = self.glibc else { return self.interpreter() };
+        let threads = match threads {
+            0 => "no thread now".into(),
+            1 => "1 thread".into(),
+            count => format!("{} threads", Count(count)),
+        };
+        Some(if self.id == 0 { format!("main, {threads}") } else { threads })
+    }
+
     /// For the rows of Python's pools, which interpreter they belong to.
     pub fn interpreter(&self) -> Option<String> {
         match self.id.checked_sub(PYTHON_ARENA).filter(|_| self.is_python)? {
@@ -106,19 +173,10 @@ impl Arena<'_> {
     }
 }
 
-pub(crate) fn classes(rows: &[RowView<'_>]) -> Vec<ClassSummary> {
+pub(crate) fn classes(rows: &[RowView<'_>], metadata: &Metadata) -> Vec<ClassSummary> {
     let mut classes = BTreeMap::new();
-    for &RowView { row, usage, .. } in rows {
-        let class = Class::of(row);
-        let summary = classes.entry(class).or_insert_with(|| ClassSummary {
-            class,
-            blocks: 0,
-            used_slots: 0,
-            total_slots: 0,
-            usage: Usage::default(),
-            fullness: [0; FULLNESS_BINS],
-            usage_by_fullness: Default::default(),
-        });
+    for &RowView { row, usage, class, .. } in rows {
+        let summary = classes.entry(class).or_insert_with(|| ClassSummary::empty(class));
         summary.blocks += 1;
         summary.used_slots += row.used;
         summary.total_slots += row.total;
@@ -127,22 +185,34 @@ pub(crate) fn classes(rows: &[RowView<'_>]) -> Vec<ClassSummary> {
         summary.fullness[bin] += 1;
         summary.usage_by_fullness[bin] += usage;
     }
-    let mut classes: Vec<_> = classes.into_values().collect();
+    let glibc = metadata.glibc.as_ref().filter(|glibc| !glibc.chunks.is_empty());
+    let by_size = glibc.and_then(|it| {
+        Some(crate::glibc::by_size(&classes.remove(&Class::Stretches)?, it, metadata.page_size))
+    });
+    let mut classes: Vec<_> = classes.into_values().chain(by_size.into_iter().flatten()).collect();
     classes.sort_by_key(|class| Reverse(class.usage.waste()));
     classes
 }
 
-pub(crate) fn arenas<'a>(rows: &[RowView<'_>], threads: &'a [Thread]) -> Vec<Arena<'a>> {
+pub(crate) fn arenas<'a>(rows: &[RowView<'_>], metadata: &'a Metadata) -> Vec<Arena<'a>> {
     let mut arenas = BTreeMap::new();
     for view in rows {
         let id = view.row.arena;
         let is_python = view.row.is_python();
-        let empty = || Arena { id, is_python, threads: Vec::new(), blocks: 0, usage: Usage::default() };
+        let glibc = || metadata.glibc.as_ref()?.arenas.get(&id).copied().filter(|_| !is_python);
+        let empty = || Arena {
+            id,
+            is_python,
+            glibc: glibc(),
+            threads: Vec::new(),
+            blocks: 0,
+            usage: Usage::default(),
+        };
         let arena = arenas.entry(id).or_insert_with(empty);
         arena.blocks += 1;
         arena.usage += view.usage;
     }
-    for thread in threads {
+    for thread in &metadata.threads {
         if let Some(arena) = arenas.get_mut(&thread.arena) {
             arena.threads.push(thread);
         }

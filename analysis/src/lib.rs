@@ -59,8 +59,8 @@ impl<'a> Analysis<'a> {
             dump,
             ledger: Ledger::new(&heap, dump.metadata()),
             heap,
-            classes: groups::classes(&rows),
-            arenas: groups::arenas(&rows, &dump.metadata().threads),
+            classes: groups::classes(&rows, dump.metadata()),
+            arenas: groups::arenas(&rows, dump.metadata()),
             largest_free_gap: groups::largest_free_gap(dump.rows()),
             rows,
         }

@@ -3,8 +3,10 @@
 use std::iter::Sum;
 use std::ops::{AddAssign, Range};
 
-use dfwmalloc_protocol::dump::{Dump, Row};
+use dfwmalloc_protocol::dump::{Dump, Packing, Row};
 use serde::Serialize;
+
+use crate::Class;
 
 /// What some bytes of the heap hold. All but `size` and `live` count resident bytes only.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -78,16 +80,27 @@ pub struct RowView<'a> {
     pub row: &'a Row,
     /// The usage of the whole row.
     pub usage: Usage,
+    /// Its class.
+    pub class: Class,
+    /// Free pages that `malloc_trim` would leave, and that therefore count as pinned.
+    kept: &'a [Range<u64>],
     page_shift: u32,
     first_page_pinned: bool,
     last_page_pinned: bool,
 }
 
 /// A view of each row. Only a row's first and last pages can be shared, so one sweep each way settles them.
-pub(crate) fn views(dump: &Dump) -> Vec<RowView<'_>> {
+pub(crate) fn views<'a>(dump: &'a Dump) -> Vec<RowView<'a>> {
     let page_shift = dump.metadata().page_size.trailing_zeros();
-    let alone = |row| RowView {
+    let glibc = dump.metadata().glibc.as_ref();
+    let kept = glibc.map_or(&[][..], |glibc| &glibc.kept);
+    let alone = |row: &'a Row| RowView {
         row,
+        class: match Class::of(row) {
+            Class::Regular if glibc.is_some() => Class::Mapped,
+            class => class,
+        },
+        kept: if row.packing == Packing::Glibc { kept } else { &[] },
         usage: Usage::default(),
         page_shift,
         first_page_pinned: false,
@@ -155,7 +168,14 @@ impl RowView<'_> {
                 row.slot_address(change.unwrap_or(row.total))
             }
         };
-        page_end.max(alike_until.min(end) & !page_mask)
+        let kept_changes =
+            self.kept_from(start).map_or(end, |it| if it.start > start { it.start } else { it.end });
+        page_end.max(alike_until.min(kept_changes).min(end) & !page_mask)
+    }
+
+    /// The first kept range that ends above an address.
+    fn kept_from(&self, address: u64) -> Option<&Range<u64>> {
+        self.kept.get(self.kept.partition_point(|range| range.end <= address))
     }
 
     /// The usage of a range that lies in one page, or is whole pages of one kind of byte.
@@ -189,6 +209,7 @@ impl RowView<'_> {
         let (row, part) = (self.row, self.part_of(page));
         // Python returns only whole arenas, and at once, so each page that it still has is kept by some object.
         row.is_python()
+            || self.kept_from(part.start).is_some_and(|range| range.start <= part.start)
             || row.used > 0
                 && (part.start < row.slot_address(0)
                     || row.used_mask.first_set(self.slots_in(&part)).is_some())

@@ -10,7 +10,8 @@ use crate::{Analysis, Class, RowView, Usage};
 const ARENA_OVERHEAD: u64 = 32 << 10;
 
 pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
-    if analysis.is_healthy() {
+    // glibc has no size classes to pack, and its arenas have a remedy of their own.
+    if analysis.is_healthy() || analysis.dump.metadata().glibc.is_some() {
         return Vec::new();
     }
     let (least, at_most) = (analysis.least_worthwhile(), analysis.accuracy(Accuracy::Bound));

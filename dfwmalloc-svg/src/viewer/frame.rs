@@ -78,7 +78,12 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
     let mut packed = Vec::new();
     for view in &rows {
         let strip = extents.add(view, metadata.page_size);
-        pack_row(&mut packed, view, strip, class_numbers[&Class::of(view.row)]);
+        pack_row(
+            &mut packed,
+            view,
+            strip,
+            class_numbers.get(&view.class).copied().unwrap_or(class_numbers.len()),
+        );
     }
     let samples = pack_samples(&mut packed, metadata, &rows);
     let classes = analysis.classes.iter().map(|class| {

@@ -23,11 +23,7 @@ pub fn write_classes(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Re
 pub fn write_arenas(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
     let arenas = comparison.history.difference.arenas.iter().map(|(id, change)| {
         let arena = comparison.last.arenas.iter().find(|arena| arena.id == *id);
-        (
-            id.to_string(),
-            change,
-            arena.and_then(|arena| arena.interpreter().or(report::threads(&arena.threads))),
-        )
+        (id.to_string(), change, arena.and_then(|arena| arena.role().or(report::threads(&arena.threads))))
     });
     write_changes(out, "Arena", arenas, comparison.top)
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Change, Class, Usage, Verdict, growth};
+use dfwmalloc_analysis::{Change, Usage, Verdict, growth};
 use dfwmalloc_cli::display::{Bytes, Count};
 
 use super::Comparison;
@@ -62,11 +62,7 @@ fn write_evidence(out: &mut dyn Write, comparison: &Comparison<'_>, finding: Ver
     };
     write!(out, "  {what} rose by {}", Bytes(grown(&difference.heap).unsigned_abs()))?;
     match difference.classes.iter().max_by_key(|(_, change)| grown(change)) {
-        Some((Class::Slots(size), _)) => writeln!(out, ", most in the {size} B class.")?,
-        Some((Class::Regular, _)) => writeln!(out, ", most in regular allocations.")?,
-        Some((Class::Unused, _)) => writeln!(out, ", most in unused blocks.")?,
-        Some((Class::Python(size), _)) => writeln!(out, ", most in Python's {size} B class.")?,
-        Some((Class::PythonUnused, _)) => writeln!(out, ", most in Python's unused pools.")?,
+        Some((class, _)) => writeln!(out, ", most in {}.", class.place())?,
         None => writeln!(out, ".")?,
     }
     let steps = comparison.history.moments.windows(2);

@@ -23,7 +23,7 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     write_heading(out, "Arena", "thread")?;
     let (shown, rest) = listing.split(&analysis.arenas, |arena| &arena.usage);
     for arena in shown {
-        let owner = arena.interpreter().or_else(|| threads(&arena.threads));
+        let owner = arena.role().or_else(|| threads(&arena.threads));
         let owner = owner.unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
         write_usage(out, &arena.id.to_string(), &arena.usage, &owner)?;
     }
@@ -41,6 +41,9 @@ pub fn threads(threads: &[&Thread]) -> Option<String> {
 pub struct Json<'a> {
     arena: u32,
     blocks: u64,
+    /// For an arena of glibc's, whose threads cannot be named.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    thread_count: Option<u64>,
     threads: Vec<ThreadJson<'a>>,
     #[serde(flatten)]
     usage: Usage,
@@ -56,6 +59,7 @@ pub fn json<'a>(report: &Report<'a>) -> Vec<Json<'a>> {
     Vec::from_iter(report.analysis.arenas.iter().map(|arena| Json {
         arena: arena.id,
         blocks: arena.blocks,
+        thread_count: arena.glibc.map(|it| it.threads),
         threads: arena.threads.iter().map(|it| ThreadJson { tid: it.tid, name: &it.name }).collect(),
         usage: arena.usage,
     }))

@@ -19,10 +19,16 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
         return Ok(());
     }
     let listing = Listing::new(report, if report.sites.is_some() { LINES_BESIDE_SITES } else { LINES });
-    write_heading(out, "Size class", &format!("{:>9}  empty…full", "blocks"))?;
+    let is_glibc = analysis.dump.metadata().glibc.is_some();
+    let (title, counted) = if is_glibc { ("Chunk size", "in use") } else { ("Size class", "blocks") };
+    write_heading(out, title, &format!("{counted:>9}  empty…full"))?;
     let (shown, rest) = listing.split(&analysis.classes, |class| &class.usage);
     for class in shown {
-        let blocks = format!("{:>9}  {}", Count(class.blocks), histogram(class));
+        let count = match class.class {
+            Class::FreePages | Class::Stretches => String::new(),
+            _ => Count(if is_glibc { class.used_slots } else { class.blocks }).to_string(),
+        };
+        let blocks = format!("{count:>9}  {}", histogram(class));
         write_usage(out, &class.class.to_string(), &class.usage, &blocks)?;
     }
     write_rest(out, rest.iter().map(|class| class.usage))?;
@@ -36,10 +42,12 @@ fn histogram(class: &ClassSummary) -> String {
     const BARS: [char; 9] = ['·', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let tallest = class.fullness.into_iter().fold(1, u64::max);
     match class.class {
-        Class::Slots(_) | Class::Python(_) => {
+        Class::Slots(_) | Class::Python(_) | Class::Chunks(_) | Class::Stretches => {
             class.fullness.iter().map(|blocks| BARS[(blocks * 8).div_ceil(tallest) as usize]).collect()
         }
-        Class::Regular | Class::Unused | Class::PythonUnused => String::new(),
+        Class::Regular | Class::Unused | Class::PythonUnused | Class::FreePages | Class::Mapped => {
+            String::new()
+        }
     }
 }
 
@@ -87,6 +95,9 @@ fn kind(class: Class) -> &'static str {
         Class::Unused => "unused",
         Class::Python(_) => "python",
         Class::PythonUnused => "python_unused",
+        Class::Stretches | Class::Chunks(_) => "chunks",
+        Class::FreePages => "free_pages",
+        Class::Mapped => "mapped",
     }
 }
 

@@ -14,10 +14,14 @@ pub struct Glibc {
     pub has_dynamic_thresholds: bool,
     /// `MALLOC_ARENA_MAX`, or 0.
     pub arena_max: u64,
+    /// Whether `malloc` comes from libc.so, so that another can take its place.
+    pub is_shared: bool,
     /// The arenas by number. The main arena is 0.
     pub arenas: BTreeMap<u32, GlibcArena>,
-    /// The chunks by size, but for the tops.
+    /// The used chunks of the arenas, the smallest first.
     pub chunks: Vec<ChunkSizes>,
+    /// The free ones, but for the tops.
+    pub free_chunks: Vec<ChunkSizes>,
     /// Free pages that `malloc_trim` would not return, in order and apart.
     pub kept: Vec<Range<u64>>,
     /// What could not be read.
@@ -41,23 +45,18 @@ pub struct GlibcArena {
     pub due_to_thresholds: u64,
 }
 
-/// The chunks of one size, or of similar sizes. A chunk's size includes its header.
+/// The chunks of one size, or from 1 KiB on of a quarter of a doubling. A chunk's size includes its header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ChunkSizes {
-    /// The smallest among them.
-    pub smallest: u64,
-    /// The largest among them.
-    pub largest: u64,
-    /// How many are used.
-    pub used: u64,
-    /// The bytes of those, resident or not.
-    pub used_bytes: u64,
-    /// How many are free.
-    pub free: u64,
-    /// The bytes of those, resident or not.
-    pub free_bytes: u64,
-    /// The free resident bytes on the pages of the used ones.
-    pub pinned: u64,
+    /// The smallest size that belongs here.
+    pub from: u64,
+    /// How many there are.
+    pub count: u64,
+    /// Their bytes, resident or not.
+    pub bytes: u64,
+    /// For used chunks: their resident bytes and the free bytes that they pin, on the pages that are under 10% full,
+    /// under 20%, and so on.
+    pub by_fullness: [(u64, u64); 10],
 }
 
 /// What could not be read of the heap.

@@ -5,8 +5,8 @@ use super::layout::small_decimal;
 use super::numbers::address;
 use crate::dump::{ChunkSizes, Glibc, GlibcArena, Unread};
 
-pub(super) const KEYS: [&str; 6] =
-    ["malloc_settings", "malloc_arena", "malloc_beside", "chunks", "kept", "unread"];
+pub(super) const KEYS: [&str; 7] =
+    ["malloc_settings", "malloc_arena", "malloc_beside", "chunks", "free_chunks", "kept", "unread"];
 /// With so few, no sum of their figures overflows.
 const MOST_CHUNK_LINES: usize = 255;
 const MOST_ARENAS: usize = 1 << 16;
@@ -15,9 +15,10 @@ const ARENA_FIGURE_LIMIT: u64 = 1 << 47;
 pub(super) fn set(glibc: &mut Glibc, key: &str, mut words: Words<'_>) -> Result<(), String> {
     match key {
         "malloc_settings" => {
-            let is_dynamic;
-            [glibc.mmap_threshold, glibc.trim_threshold, is_dynamic, glibc.arena_max] = numbers(words)?;
-            glibc.has_dynamic_thresholds = is_dynamic != 0;
+            let (is_dynamic, is_shared);
+            [glibc.mmap_threshold, glibc.trim_threshold, is_dynamic, glibc.arena_max, is_shared] =
+                numbers(words)?;
+            (glibc.has_dynamic_thresholds, glibc.is_shared) = (is_dynamic != 0, is_shared != 0);
         }
         "malloc_arena" => {
             let id = small_decimal(words.word())?;
@@ -28,12 +29,14 @@ pub(super) fn set(glibc: &mut Glibc, key: &str, mut words: Words<'_>) -> Result<
             }
         }
         "malloc_beside" => glibc.beside = Some(words.rest()),
-        "chunks" if glibc.chunks.len() == MOST_CHUNK_LINES => {
-            return Err(format!("the limit is {MOST_CHUNK_LINES} such lines"));
-        }
         "chunks" => {
-            let [smallest, largest, used, used_bytes, free, free_bytes, pinned] = numbers(words)?;
-            glibc.chunks.push(ChunkSizes { smallest, largest, used, used_bytes, free, free_bytes, pinned });
+            let [from, count, bytes, pages @ ..] = numbers::<23>(words)?;
+            let by_fullness = std::array::from_fn(|bin| (pages[2 * bin], pages[2 * bin + 1]));
+            add_sizes(&mut glibc.chunks, ChunkSizes { from, count, bytes, by_fullness })?;
+        }
+        "free_chunks" => {
+            let [from, count, bytes] = numbers(words)?;
+            add_sizes(&mut glibc.free_chunks, ChunkSizes { from, count, bytes, ..ChunkSizes::default() })?;
         }
         "kept" => {
             let pages = address(words.word())?..address(words.word())?;
@@ -47,6 +50,14 @@ pub(super) fn set(glibc: &mut Glibc, key: &str, mut words: Words<'_>) -> Result<
             glibc.unread = Unread { unknown, in_swap, missing, broken_lists, swapped_in };
         }
     }
+    Ok(())
+}
+
+fn add_sizes(all: &mut Vec<ChunkSizes>, next: ChunkSizes) -> Result<(), String> {
+    if all.len() == MOST_CHUNK_LINES || all.last().is_some_and(|last| last.from >= next.from) {
+        return Err(format!("the sizes must rise, in at most {MOST_CHUNK_LINES} such lines"));
+    }
+    all.push(next);
     Ok(())
 }
 

@@ -41,6 +41,8 @@ pub struct Roots {
     pub main_arena: u64,
     pub top_offset: u64,
     pub settings: Settings,
+    /// Whether it is in libc.so, and not linked into the program.
+    pub is_shared: bool,
 }
 
 /// `struct malloc_par`.
@@ -74,7 +76,7 @@ pub fn find(memory: &mut Memory, map: &Map) -> Result<Roots, Error> {
     let data = map.areas.iter().filter(|it| it.is_private_data && it.path.starts_with('/'));
     let (in_libc, elsewhere): (Vec<_>, Vec<_>) = data.partition(|area| is_libc(&area.path));
     let mut error = Error::NotFound;
-    for areas in [in_libc, elsewhere] {
+    for (areas, is_shared) in [(in_libc, true), (elsewhere, false)] {
         let mut found = Vec::new();
         for area in areas.into_iter().filter(|area| is_libc(&area.path) || has_code(&area.path)) {
             let Range { start, end } = area.addresses;
@@ -87,7 +89,9 @@ pub fn find(memory: &mut Memory, map: &Map) -> Result<Roots, Error> {
                 let top = (main_arena + top_offset - start) as usize;
                 let size = word_at(&bytes, top + SYSTEM_MEMORY);
                 match settings_near(&bytes, start, top, top_offset, size > 0, map) {
-                    Some(settings) => found.push((size, Roots { main_arena, top_offset, settings })),
+                    Some(settings) => {
+                        found.push((size, Roots { main_arena, top_offset, settings, is_shared }))
+                    }
                     None => error = Error::Unverified,
                 }
             }

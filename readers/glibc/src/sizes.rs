@@ -1,77 +1,99 @@
 //! The chunks, added up by size.
 
-use std::ops::RangeInclusive;
-
 use dfwmalloc_walker::PAGE;
 
-use crate::Heap;
 use crate::header;
 use crate::stretch::Stretch;
 
-/// Up to this, each size has a group of its own. Beyond it there are four in each doubling.
-const EXACT_UP_TO: u64 = 1024;
-const EXACT_GROUPS: u64 = EXACT_UP_TO / header::SIZE;
+/// Below this, each size has a group of its own. From here on there are four in each doubling.
+const EXACT_BELOW: u64 = 1024;
 const GROUPS: usize = 256;
+/// Pages are told apart by how full they are: under 10%, under 20%, and so on.
+const FULLNESS_BINS: usize = 10;
 
 #[derive(Clone, Default)]
 pub struct Group {
-    /// The smallest and the largest size seen.
-    pub sizes: Option<RangeInclusive<u64>>,
+    /// The smallest size that belongs to it.
+    pub from: u64,
     pub used_chunks: u64,
     pub used_bytes: u64,
     pub free_chunks: u64,
     pub free_bytes: u64,
-    /// Free bytes on the resident pages that its used chunks touch. The chunks of a page share them equally.
-    pub pinned_bytes: f64,
+    /// The resident bytes of its used chunks, and the free bytes on their pages. The used chunks of a page share
+    /// those equally.
+    pub by_fullness: [(u64, f64); FULLNESS_BINS],
 }
 
-pub fn groups(heap: &Heap) -> Vec<Group> {
+/// A page with a used chunk.
+struct Page {
+    number: u64,
+    is_resident: bool,
+    fullness: usize,
+    /// The free bytes that each of its used chunks pins.
+    share: f64,
+}
+
+/// The groups that have a chunk, the smallest first. Tops are left out.
+pub fn groups(stretches: &[Stretch]) -> Vec<Group> {
     let mut groups = vec![Group::default(); GROUPS];
-    for stretch in &heap.stretches {
-        let mut recent = (u64::MAX, 0.0);
+    for stretch in stretches {
+        let mut page = Page::of(stretch, stretch.start / PAGE);
         for chunk in stretch.chunks() {
-            let group = add(&mut groups, chunk.size, chunk.is_free);
-            let (first, last) = (chunk.address / PAGE, (chunk.address + chunk.size - 1) / PAGE);
-            for &page in
-                [first, last].iter().take(if chunk.is_free { 0 } else { 1 + usize::from(last > first) })
-            {
-                if recent.0 != page {
-                    recent = (page, share_of(stretch, page * PAGE));
+            let group = group_of(&mut groups, chunk.size);
+            if chunk.is_free {
+                group.free_chunks += 1;
+                group.free_bytes += chunk.size;
+                continue;
+            }
+            group.used_chunks += 1;
+            group.used_bytes += chunk.size;
+            let (mut at, end) = (chunk.address, chunk.address + chunk.size);
+            while at < end {
+                let whole_pages = at..end / PAGE * PAGE;
+                if at.is_multiple_of(PAGE) && !whole_pages.is_empty() {
+                    group.by_fullness[FULLNESS_BINS - 1].0 += stretch.resident.bytes_in(&whole_pages);
+                    at = whole_pages.end;
+                    continue;
                 }
-                group.pinned_bytes += recent.1;
+                if page.number != at / PAGE {
+                    page = Page::of(stretch, at / PAGE);
+                }
+                let stop = end.min((page.number + 1) * PAGE);
+                if page.is_resident {
+                    let (used, pinned) = &mut group.by_fullness[page.fullness];
+                    (*used, *pinned) = (*used + stop - at, *pinned + page.share);
+                }
+                at = stop;
             }
         }
     }
-    for chunk in &heap.mapped {
-        add(&mut groups, chunk.mapping.end - chunk.mapping.start, false);
-    }
+    groups.retain(|group| group.used_chunks + group.free_chunks > 0);
     groups
 }
 
-/// The free bytes of a page that each of its used chunks pins.
-fn share_of(stretch: &Stretch, page: u64) -> f64 {
-    match stretch.page_contents(page) {
-        (free @ 1.., used @ 1..) if stretch.resident.run_end(page).is_some() => free as f64 / used as f64,
-        _ => 0.0,
+impl Page {
+    fn of(stretch: &Stretch, number: u64) -> Self {
+        let (free, used_chunks) = stretch.page_contents(number * PAGE);
+        Self {
+            number,
+            is_resident: stretch.resident.run_end(number * PAGE).is_some(),
+            fullness: ((PAGE - free) as usize * FULLNESS_BINS / PAGE as usize).min(FULLNESS_BINS - 1),
+            share: free as f64 / used_chunks.max(1) as f64,
+        }
     }
 }
 
 #[inline]
-fn add(groups: &mut [Group], size: u64, is_free: bool) -> &mut Group {
-    let index = match size {
-        ..=EXACT_UP_TO => size / header::SIZE,
+fn group_of(groups: &mut [Group], size: u64) -> &mut Group {
+    let (index, from) = match size {
+        ..EXACT_BELOW => (size / header::SIZE, size),
         _ => {
-            EXACT_GROUPS + 1 + u64::from((size / EXACT_UP_TO).ilog2()) * 4 + (size >> (size.ilog2() - 2)) % 4
+            let shift = size.ilog2() - 2;
+            let doublings = u64::from((size / EXACT_BELOW).ilog2());
+            (EXACT_BELOW / header::SIZE + doublings * 4 + (size >> shift) % 4, size >> shift << shift)
         }
     };
     let group = &mut groups[index as usize];
-    group.sizes =
-        Some(group.sizes.as_ref().map_or(size..=size, |it| size.min(*it.start())..=size.max(*it.end())));
-    let (chunks, bytes) = match is_free {
-        true => (&mut group.free_chunks, &mut group.free_bytes),
-        false => (&mut group.used_chunks, &mut group.used_bytes),
-    };
-    *chunks += 1;
-    *bytes += size;
+    group.from = from;
     group
 }

@@ -26,7 +26,16 @@ impl Heap {
             numbers.iter().for_each(|number| _ = note.number(LARGEST_NUMBER.min(*number)));
         };
         let it = &self.roots.settings;
-        note("malloc_settings", &[it.mmap_threshold, it.trim_threshold, it.is_dynamic.into(), it.arena_max]);
+        note(
+            "malloc_settings",
+            &[
+                it.mmap_threshold,
+                it.trim_threshold,
+                it.is_dynamic.into(),
+                it.arena_max,
+                self.roots.is_shared.into(),
+            ],
+        );
         let mut sums = vec![[0; 4]; self.arenas.len()];
         for stretch in &self.stretches {
             let cached = stretch.cached.iter().map(|chunk| chunk.end - chunk.start).sum();
@@ -36,14 +45,16 @@ impl Heap {
         for (arena, [top, fast, cached, due]) in self.arenas.iter().zip(sums) {
             note("malloc_arena", &[arena.number.into(), arena.threads, top, fast, cached, due]);
         }
-        for it in sizes::groups(self) {
-            if let Some((smallest, largest)) = it.sizes.map(|sizes| sizes.into_inner()) {
-                let counts = [it.used_chunks, it.used_bytes, it.free_chunks, it.free_bytes];
-                note(
-                    "chunks",
-                    &[&[smallest, largest][..], &counts, &[it.pinned_bytes.round() as u64]].concat(),
-                );
-            }
+        let groups = sizes::groups(&self.stretches);
+        for it in groups.iter().filter(|it| it.used_chunks > 0) {
+            let pages = it.by_fullness.iter().flat_map(|&(used, pinned)| [used, pinned.round() as u64]);
+            note(
+                "chunks",
+                &Vec::from_iter([it.from, it.used_chunks, it.used_bytes].into_iter().chain(pages)),
+            );
+        }
+        for it in groups.iter().filter(|it| it.free_chunks > 0) {
+            note("free_chunks", &[it.from, it.free_chunks, it.free_bytes]);
         }
         let Doubts { unknown, in_swap, missing, broken_lists, swapped_in } = self.doubts;
         if self.doubts != Doubts::default() {
