@@ -26,13 +26,16 @@ $(addprefix lib-,$(VARIANTS)): lib-%:
 	@$(call publish,$(LIBRARY_BUILD_DIR)/$*/library/libdfwmalloc_shared.so,$(LIBRARY_DIR)/$(call library_name,$*))
 
 # libdfwmalloc.a holds one object, so whoever links malloc gets the constructor too. Rust's own copies of
-# libgcc's and libm's functions are left out: they would take the place of the system's.
+# libgcc's and libm's functions are left out: they would take the place of the system's. The C++ operators
+# are weak, so that a program may replace them.
+OBJCOPY ?= objcopy
 STATIC_DIR = $(LIBRARY_BUILD_DIR)/static/library
 lib-static:
 	$(CARGO) rustc --quiet -p dfwmalloc-shared --profile library --target-dir $(LIBRARY_BUILD_DIR)/static \
 	    --features 'freestanding archive $(FEATURES)' --crate-type staticlib
 	@cd $(STATIC_DIR) && mkdir $$$$ && cd $$$$ \
 	    && $(AR) p ../libdfwmalloc_shared.a $$($(AR) t ../libdfwmalloc_shared.a | grep '^dfwmalloc_shared') > dfwmalloc.o \
+	    && $(OBJCOPY) --wildcard --weaken-symbol='_Z[nd][wal]*' dfwmalloc.o \
 	    && $(AR) rcsD new.a dfwmalloc.o && mv new.a ../libdfwmalloc.a && rm -r ../$$$$
 	@$(call publish,$(STATIC_DIR)/libdfwmalloc.a,$(LIBRARY_DIR)/libdfwmalloc.a)
 
@@ -49,3 +52,8 @@ check-features:
 	    $(CARGO) clippy --quiet -p dfwmalloc-shared --profile library --target-dir $(LIBRARY_BUILD_DIR)/check \
 	        --features "freestanding $$features" -- -D warnings || exit; \
 	done
+
+.PHONY: test-newer-glibc
+test-all: test-newer-glibc
+test-newer-glibc: test
+	TEST_GLIBC=2.41 TEST_VARIANTS=default,fragtool $(CARGO) test -p dfwmalloc-tests --test dropin

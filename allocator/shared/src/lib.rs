@@ -19,8 +19,16 @@ mod malloc;
 mod private;
 mod symbols;
 
+/// Makes the link fail with any other C library, and gives a static program the function that the start asks.
+#[cfg(feature = "archive")]
+#[used]
+static NEEDS_GLIBC: unsafe extern "C" fn() -> *const core::ffi::c_char = libc::gnu_get_libc_version;
+
 #[cfg(feature = "freestanding")]
 mod freestanding {
+    // Before glibc 2.34 these were three libraries.
+    #[link(name = "pthread")]
+    #[link(name = "dl")]
     #[link(name = "c")]
     unsafe extern "C" {}
 

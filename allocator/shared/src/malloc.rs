@@ -1,4 +1,6 @@
 //! The allocation functions of C, POSIX and glibc, with glibc's behaviour at the edges.
+//!
+//! Those that the C++ operators call lie in a section of their own, by which the operators know them for ours.
 
 use core::arch::naked_asm;
 use core::ffi::c_int;
@@ -9,11 +11,13 @@ use dfwmalloc::raw::{self, ALIGNMENT, PAGE_SIZE};
 use crate::glibc::Glibc;
 
 #[unsafe(no_mangle)]
+#[unsafe(link_section = "dfwmalloc_entries")]
 extern "C" fn malloc(size: usize) -> *mut u8 {
     raw::allocate(size)
 }
 
 #[unsafe(no_mangle)]
+#[unsafe(link_section = "dfwmalloc_entries")]
 unsafe extern "C" fn free(pointer: *mut u8) {
     // SAFETY: the contract of `free`.
     unsafe { raw::free::<Glibc>(pointer) }
@@ -107,6 +111,7 @@ extern "C" fn memalign(align: usize, size: usize) -> *mut u8 {
 }
 
 #[unsafe(no_mangle)]
+#[unsafe(link_section = "dfwmalloc_entries")]
 extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut u8 {
     aligned(align, size)
 }

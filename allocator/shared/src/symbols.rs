@@ -1,4 +1,4 @@
-//! Finds functions in the loaded objects. `dlsym` will not do: it misses libraries that came by
+//! Finds functions and variables in the loaded objects. `dlsym` will not do: it misses libraries that came by
 //! `dlopen` without `RTLD_GLOBAL`, it resets `dlerror`, and it allocates when memory has just run out.
 
 use core::ffi::{CStr, c_char, c_int, c_void};
@@ -8,6 +8,7 @@ use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 const DT_STRTAB: usize = 5;
 const DT_SYMTAB: usize = 6;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
+const STT_OBJECT: u8 = 1;
 const STT_FUNC: u8 = 2;
 
 /// The program or a library, while the loader keeps it loaded.
@@ -32,7 +33,7 @@ pub fn for_each_object(mut visit: &mut dyn FnMut(Object)) {
     unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
 }
 
-/// The last definition of a function, in load order, outside the object that holds this code. Those who
+/// The last definition of a name, in load order, outside the object that holds this code. Those who
 /// replace a function come early; the runtime that they replace it in comes later.
 pub fn find_elsewhere(name: &CStr) -> Option<usize> {
     find_last(name, |object| !object.holds_us())
@@ -66,13 +67,13 @@ impl<'a> Object<'a> {
         })
     }
 
-    /// The address of a function that the object exports.
+    /// The address of a function, or a variable, that the object exports.
     pub fn function(self, name: &CStr) -> Option<usize> {
         // SAFETY: the entry lies in the object's symbol table.
         self.symbol(name).map(|symbol| self.bias.wrapping_add(unsafe { (*symbol).st_value } as usize))
     }
 
-    /// The entry in the dynamic symbol table for a function that the object exports.
+    /// The entry in the dynamic symbol table for something that the object exports.
     pub fn symbol(self, name: &CStr) -> Option<*mut Elf64_Sym> {
         let bytes = name.to_bytes().iter();
         let hash = bytes.fold(5381u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
@@ -87,8 +88,9 @@ impl<'a> Object<'a> {
             let mut index = *buckets.add(hash.checked_rem(bucket_count)? as usize);
             while index >= first_symbol.max(1) {
                 let symbol = symbols.add(index as usize);
-                let is_defined_function = (*symbol).st_shndx != 0 && (*symbol).st_info & 0xf == STT_FUNC;
-                if is_defined_function && CStr::from_ptr(strings.add((*symbol).st_name as usize)) == name {
+                let is_defined =
+                    (*symbol).st_shndx != 0 && matches!((*symbol).st_info & 0xf, STT_FUNC | STT_OBJECT);
+                if is_defined && CStr::from_ptr(strings.add((*symbol).st_name as usize)) == name {
                     return Some(symbol);
                 }
                 // The low bit ends a bucket's chain.

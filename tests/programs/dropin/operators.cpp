@@ -56,6 +56,15 @@ static void every_operator_allocates_or_frees() {
     operator delete(nullptr, size_t(8), WIDE);
 }
 
+static void a_wrapper_sees_every_call() {
+    long *allocations = static_cast<long *>(dlsym(RTLD_DEFAULT, "wrapped_allocations"));
+    long *frees = static_cast<long *>(dlsym(RTLD_DEFAULT, "wrapped_frees"));
+    *allocations = *frees = 0;
+    for (size_t size = 0; size < 1000; size++) use_every_pair(size, WIDE);
+    COMPARE(*allocations, ==, 12000);
+    COMPARE(*frees, ==, 12000);
+}
+
 template <class Exception> static bool throws(void *(*allocate)(size_t), size_t size) {
     try {
         allocate(size);
@@ -122,5 +131,5 @@ extern "C" void run_plugin() {
     failure_runs_the_new_handler();
 }
 
-MAIN(CASE(every_operator_allocates_or_frees), CASE(failure_throws_or_gives_null),
+MAIN(CASE(every_operator_allocates_or_frees), CASE(a_wrapper_sees_every_call), CASE(failure_throws_or_gives_null),
      CASE(failure_runs_the_new_handler), CASE(new_succeeds_once_the_handler_makes_room))

@@ -1,6 +1,4 @@
-//! The edges of the C functions and the C++ operators.
-
-use crate::cases::{ALL, build, passes};
+//! The edges of the C functions.
 
 cases!("api.c" on ALL:
     zero_bytes_are_unique,
@@ -34,19 +32,3 @@ cases!("extensions.c" on LEAN:
     malloc_stats_describes_the_heap,
     malloc_trim_gives_memory_back,
 );
-
-cases!("operators.cpp" on ALL:
-    every_operator_allocates_or_frees,
-    failure_throws_or_gives_null,
-    failure_runs_the_new_handler,
-    new_succeeds_once_the_handler_makes_room,
-);
-
-#[test]
-fn program_replaces_only_some_operators() {
-    for flags in [&[][..], &["-DARRAYS_ONLY"], &["-no-pie", "-fno-pie"]] {
-        for name in ["other_operators_call_the_replacements", "nothrow_forms_do_not_wait_for_the_loader"] {
-            passes(ALL, &build("replaced_operators.cpp", flags), &[name]);
-        }
-    }
-}

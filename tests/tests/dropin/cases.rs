@@ -1,8 +1,9 @@
 //! Runs one case of a C program on several allocators.
 
-use dfwmalloc_tests::{compile, preloaded, skip, stdout_of};
+use dfwmalloc_tests::{OtherGlibc, compile, preloaded, skip, stdout_of};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 /// Every library that is built, and glibc.
 pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise", "debug"];
@@ -44,9 +45,12 @@ pub fn ours<'a>(variants: &[&'a str]) -> Vec<&'a str> {
     chosen(&variants.iter().copied().filter(|variant| *variant != "glibc").collect::<Vec<_>>())
 }
 
-/// Compiles a file of `programs/dropin/`.
+/// Compiles a file of `programs/dropin/`, to run on the version of glibc that `TEST_GLIBC` names, if any.
 pub fn build(source: &str, flags: &[&str]) -> PathBuf {
-    compile(&format!("tests/programs/dropin/{source}"), &[flags, &["-ldl"]].concat())
+    static OTHER_GLIBC: LazyLock<Option<OtherGlibc>> =
+        LazyLock::new(|| OtherGlibc::fetch(&std::env::var("TEST_GLIBC").ok()?));
+    let (source, flags) = (format!("tests/programs/dropin/{source}"), [flags, &["-ldl"]].concat());
+    OTHER_GLIBC.as_ref().map_or_else(|| compile(&source, &flags), |glibc| glibc.compile(&source, &flags))
 }
 
 /// Compiles a file of `programs/dropin/` as a shared library, and returns its path.
