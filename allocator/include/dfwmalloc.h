@@ -94,10 +94,10 @@ typedef void (*dfwmalloc_leak_callback)(const struct dfwmalloc_leak *leak, void 
  * The callback may allocate and free, and must not throw. */
 long dfwmalloc_dump_leaks(dfwmalloc_leak_callback callback, void *context);
 
-/* Writes the live allocations to the log, grouped by stack, and returns their number. */
+/* Writes the live allocations to the log, grouped by call stack, and returns their number. */
 long dfwmalloc_log_leaks(void);
 
-/* Records the stacks of allocations and frees from now on. Returns 0. */
+/* Records the call stacks of allocations and frees from now on. Returns 0. */
 int dfwmalloc_enable_backtrace(void);
 
 /* ---- Private arenas. Plain free and realloc accept their allocations too. ---- */

@@ -3,6 +3,7 @@
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
+use super::platform::weak_address;
 use super::{log, syscall, tls};
 use crate::base::field::Field;
 
@@ -43,8 +44,18 @@ pub fn may_pass_taken_locks() -> bool {
 
 /// Has `fork` call `prepare` before it copies the process, and one of the others afterwards.
 pub fn register_handlers(prepare: extern "C" fn(), in_parent: extern "C" fn(), in_child: extern "C" fn()) {
-    // SAFETY: the handlers are functions of a library that is never unloaded.
-    unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
+    type Register = unsafe extern "C" fn(extern "C" fn(), extern "C" fn(), extern "C" fn(), *const u8) -> i32;
+    unsafe extern "C" {
+        static __dso_handle: u8;
+    }
+    // SAFETY: this is what `pthread_atfork` does. A static program lacks the function only if it lacks `fork`.
+    unsafe {
+        if let Some(register) =
+            core::mem::transmute::<usize, Option<Register>>(weak_address!("__register_atfork"))
+        {
+            register(prepare, in_parent, in_child, &raw const __dso_handle);
+        }
+    }
 }
 
 /// Sleeps for less than a second, or until woken; not at all if `word` differs from `expected`.

@@ -27,7 +27,8 @@ impl Growth {
 
     /// Two standard errors at most: the samples are taken for independent, though they often share pages.
     pub fn margin(&self) -> u64 {
-        (self.before.margin as f64).hypot(self.after.margin as f64) as u64
+        // `hypot` would need glibc 2.35.
+        ((self.before.margin as f64).powi(2) + (self.after.margin as f64).powi(2)).sqrt() as u64
     }
 
     /// Whether it grew by more than the sample can be wrong.

@@ -229,7 +229,14 @@ static void leak(void) {
     fclose(stderr);
 }
 
-MAIN(CASE(overflow), CASE(overflow_in_another_thread), CASE(overflow_then_realloc), CASE(overflow_then_check),
+/* The loader's tables then have several parts, which it frees at exit. */
+static void many_plugins(void) {
+    for (char **path = arguments + 2; *path; path++) CHECK(dlopen(*path, RTLD_NOW));
+    void *plugin = dlopen(arguments[2], RTLD_NOW);
+    ((void (*)(int))dlsym(plugin, "plugin_exit"))(0);
+}
+
+MAIN(CASE(many_plugins), CASE(overflow), CASE(overflow_in_another_thread), CASE(overflow_then_realloc), CASE(overflow_then_check),
      CASE(overflow_then_scan), CASE(overflow_then_exit), CASE(overflow_then_destroy), CASE(overflow_after_shrinking),
      CASE(write_after_free_in_a_reused_arena),
      CASE(leaks_name_threads_after_a_bare_fork),

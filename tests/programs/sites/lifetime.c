@@ -1,7 +1,8 @@
 /* Sites across threads, fork and dlclose. Each asks for a size of its own, by which the test finds it. */
-#include <ucontext.h>
-
 #include "../dropin/check.h"
+
+#include <link.h>
+#include <ucontext.h>
 
 #define THREADS 8
 #define KEPT_BY_EACH 100
@@ -62,6 +63,34 @@ static void forks(void) {
     join(busy);
 }
 
+static int hold_the_loader(struct dl_phdr_info *info, size_t size, void *barrier) {
+    pthread_barrier_wait(barrier);
+    pthread_barrier_wait(barrier);
+    return 1;
+}
+
+static void *in_the_loader(void *barrier) {
+    discard();
+    dl_iterate_phdr(hold_the_loader, barrier);
+    return NULL;
+}
+
+/* fork does not reset the lock of dl_iterate_phdr, so the child must take its call stacks without it. */
+static void fork_while_the_loader_is_held(void) {
+    void *plugin = dlopen(arguments[2], RTLD_NOW), *block;
+    CHECK(plugin);
+    void (*entry)(size_t, void **) = *(void (**)(size_t, void **))dlsym(plugin, "entry");
+    pthread_barrier_t barrier;
+    pthread_barrier_init(&barrier, NULL, 2);
+    pthread_t holder = start_thread(in_the_loader, &barrier);
+    pthread_barrier_wait(&barrier);
+    pid_t child = fork();
+    if (child == 0) alarm(HANG_SECONDS), entry(1001, &block), _exit(0);
+    pthread_barrier_wait(&barrier);
+    expect_success(child);
+    join(holder);
+}
+
 static void plugins(void) {
     void *first_entry = NULL, *block;
     for (int i = 0; i < 2; i++) {
@@ -119,4 +148,4 @@ static void ages(void) {
 }
 
 MAIN(CASE(threads), CASE(forks), CASE(plugins), CASE(coroutine), CASE(private_arena), CASE(hot_slot),
-     CASE(ages))
+     CASE(ages), CASE(fork_while_the_loader_is_held))

@@ -137,6 +137,19 @@ fn leaks_at_exit_are_grouped_by_stack() {
 }
 
 #[test]
+fn leaks_are_listed_with_many_plugins_loaded() {
+    let (plugin, folder) =
+        (compile("tests/programs/dropin/plugin.c", &["-shared", "-fPIC"]), tempfile::tempdir().unwrap());
+    let mut command = case("debug", "debug.c", &["many_plugins"]);
+    for copy in (0..200).map(|number| folder.path().join(format!("{number}.so"))) {
+        std::fs::copy(&plugin, &copy).unwrap();
+        command.arg(copy);
+    }
+    let log = log_of(command.env("DFWMALLOC_BACKTRACE", "1"));
+    assert!(log.contains("not freed by process"), "{log}");
+}
+
+#[test]
 fn variables_are_read_at_the_start() {
     let log = |name, value| log_of(preloaded("debug", "true").env(name, value));
     assert!(log("DFWMALLOC_STARTUP_MESSAGE", "hello there").starts_with("dfwmalloc: hello there (process "));

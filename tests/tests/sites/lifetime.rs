@@ -47,6 +47,29 @@ fn libraries_that_had_the_same_address_keep_their_own_names() {
     profile.expect(1002, &["later", "plugins", "main"]);
 }
 
+/// As BOLT and patchelf leave them. Here they are not even in a segment that is loaded.
+#[test]
+fn program_headers_may_lie_at_the_end_of_a_library() {
+    let folder = tempfile::tempdir().unwrap();
+    let moved = plugins().map(|plugin| {
+        let mut bytes = std::fs::read(&plugin).unwrap();
+        let (offset, count) =
+            (usize::from_le_bytes(bytes[32..40].try_into().unwrap()), usize::from(bytes[56]));
+        let end = bytes.len().next_multiple_of(4096);
+        bytes.resize(end, 0);
+        bytes.extend_from_within(offset..offset + 56 * count);
+        bytes[offset..offset + 56 * count].fill(0);
+        bytes[32..40].copy_from_slice(&end.to_le_bytes());
+        let path = folder.path().join(plugin.parent().unwrap().file_name().unwrap());
+        std::fs::write(&path, bytes).map(|()| path).unwrap()
+    });
+    let mut target = Target::start(case("plugins").args(&moved));
+    target.read_line();
+    let profile = Profile::of(&target);
+    profile.expect(1001, &["first", "plugins", "main"]);
+    profile.expect(1002, &["later", "plugins", "main"]);
+}
+
 #[test]
 fn a_coroutine_has_its_own_stack() {
     let profile = Profile::of(&ready(&mut case("coroutine")));

@@ -4,7 +4,7 @@
 //! find a frame. The CFA is DWARF's name for the stack pointer before the call.
 
 use super::cursor::Cursor;
-use super::loader::Loaded;
+use super::object::Loaded;
 use super::rules::{Cfa, Rule, SavedBp};
 
 const RBP: u64 = 6;
@@ -16,7 +16,7 @@ const OP_BREG_RBP: u8 = 0x76;
 const INDEX_ENCODING: u8 = 0x3b;
 const MAX_REMEMBERED: usize = 4;
 
-/// The rule at an instruction; `None` if the stack ends there, or the tables do not say.
+/// The rule at an instruction; `None` if the call stack ends there, or the tables do not say.
 pub fn rule_at(object: &Loaded, address: usize) -> Option<Rule> {
     let (description, function) = find_description(object, address)?;
     let mut body = record(object, description)?;
@@ -233,7 +233,7 @@ fn base(register: u64) -> Cfa {
 }
 
 /// The offset in an expression that starts with `rbp + offset`, and the operations after that. GCC writes
-/// these for functions that realign the stack.
+/// these for functions that realign the stack pointer.
 fn from_bp(mut expression: Cursor) -> Option<(i64, &'static [u8])> {
     let OP_BREG_RBP = expression.u8()? else { return None };
     Some((expression.signed()?, expression.0))

@@ -1,27 +1,52 @@
-//! Asks the dynamic loader which object holds an address.
+//! Finds the object that holds an address, from inside `malloc`.
+//!
+//! The loader's own answers have catches. `_dl_find_object` came with glibc 2.35, gives no program headers, and
+//! reads freed memory during `__libc_freeres`. `dl_iterate_phdr` takes a lock that `fork` does not reset. So the
+//! objects that can never be unloaded are looked up in the loader's public list, and only the others by asking.
 
 use core::ffi::{CStr, c_char, c_int, c_void};
-use core::ops::Range;
 
-use libc::{Elf64_Ehdr, Elf64_Phdr, dl_phdr_info};
+use libc::{Elf64_Phdr, dl_phdr_info};
 
-use super::cursor::Cursor;
-use crate::os::PAGE_SIZE;
+use super::object::Loaded;
+use crate::base::field::Field;
+use crate::os;
+use crate::os::platform::{self, weak_address};
+use crate::thread::threads;
 
-const NT_GNU_BUILD_ID: u32 = 3;
-const DT_FLAGS_1: u64 = 0x6fff_fffb;
-const DF_1_INITFIRST: u64 = 0x20;
-
-/// An executable or library. It is valid while it stays loaded, as one does whose code is on our stack.
-#[derive(Clone, Copy)]
-pub struct Loaded {
-    pub bias: usize,
-    /// As the loader knows it: maybe relative, and empty for the executable.
-    pub name: &'static [u8],
-    headers: &'static [Elf64_Phdr],
+/// The public start of `struct link_map`.
+#[repr(C)]
+struct LinkMap {
+    bias: usize,
+    name: *const c_char,
+    _dynamic_section: usize,
+    next: *const LinkMap,
 }
 
-/// glibc's `struct dl_find_object`.
+/// `l_phdr`, `l_entry` and `l_phnum`, which lie side by side in the private part of a `link_map`. Where that is
+/// depends on the version.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Headers {
+    first: *const Elf64_Phdr,
+    _entry: usize,
+    count: u16,
+}
+
+/// They lie within so many bytes, and every `link_map` is larger.
+const SEARCHED_BYTES: usize = 1024;
+
+/// `struct r_debug`, the list that debuggers read.
+#[repr(C)]
+struct List {
+    version: c_int,
+    first: *const LinkMap,
+    breakpoint: usize,
+    state: c_int,
+    loader_bias: usize,
+}
+
+/// `struct dl_find_object`
 #[repr(C)]
 struct Found {
     flags: u64,
@@ -31,61 +56,139 @@ struct Found {
     rest: [usize; 8],
 }
 
-/// The public start of `struct link_map`.
-#[repr(C)]
-struct LinkMap {
-    bias: usize,
-    name: *const c_char,
+type FindObject = unsafe extern "C" fn(usize, *mut Found) -> c_int;
+
+/// Where a `link_map` has its [`Headers`], once that is known.
+static HEADERS_OFFSET: Field<usize> = Field::zero();
+static FIND_OBJECT: Field<usize> = Field::zero();
+static MUST_NOT_ASK: Field<bool> = Field::zero();
+
+/// For a constructor, if call stacks may be taken.
+pub fn start() {
+    extern "C" fn nothing() {}
+    /// The loader's lock may be held by a thread that is gone.
+    extern "C" fn in_child() {
+        if threads::all().nth(1).is_some() {
+            stop_asking();
+        }
+    }
+    // Even a weak reference would keep the library from loading on an older glibc.
+    if platform::glibc_version() >= Some((2, 35)) && permanent_objects().next().is_some() {
+        // SAFETY: the name is a C string. The search succeeds, so it neither allocates nor leaves an error.
+        FIND_OBJECT.set(unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"_dl_find_object".as_ptr()) } as usize);
+    } else {
+        os::fork::register_handlers(nothing, nothing, in_child);
+    }
 }
 
-type FindObject = unsafe extern "C" fn(usize, *mut Found) -> c_int;
+/// From now on every object is looked up in the list. That is safe unless another thread unloads one meanwhile.
+pub fn stop_asking() {
+    MUST_NOT_ASK.set(true);
+}
 
 /// The object that holds an address.
 pub fn find(address: usize) -> Option<Loaded> {
-    let entry: usize;
-    // SAFETY: reads an entry of the global offset table, which is null before glibc 2.35.
-    let find_object = unsafe {
-        core::arch::asm!(".weak _dl_find_object", "mov {}, qword ptr [rip + _dl_find_object@GOTPCREL]",
-            out(reg) entry, options(pure, nomem, nostack, preserves_flags));
-        core::mem::transmute::<usize, Option<FindObject>>(entry)
-    };
-    match find_object {
-        Some(find_object) => find_without_lock(find_object, address),
-        None => find_with_lock(address),
-    }
+    let mut permanent = permanent_objects().filter_map(LinkMap::describe);
+    let found = permanent.find(|object| object.holds(address));
+    found.map(|object| Loaded { is_permanent: true, ..object }).or_else(|| find_unloadable(address))
 }
 
-fn find_without_lock(find_object: FindObject, address: usize) -> Option<Loaded> {
-    let mut found = Found { flags: 0, start: 0, end: 0, link_map: core::ptr::null(), rest: [0; 8] };
-    // SAFETY: on success the loader describes a loaded object, whose first page is mapped. The kernel
-    // passes the executable's program headers, which lie outside the range found if it has gaps.
-    unsafe {
-        if find_object(address, &mut found) != 0 {
-            return None;
+/// Like [`find`], and quicker for an object that may be unloaded.
+pub fn find_unloadable(address: usize) -> Option<Loaded> {
+    let link_map = match find_object() {
+        _ if MUST_NOT_ASK.get() => objects().filter(|it| it.bias <= address).max_by_key(|it| it.bias)?,
+        Some(find_object) => {
+            let mut found = Found { flags: 0, start: 0, end: 0, link_map: core::ptr::null(), rest: [0; 8] };
+            // SAFETY: on success the loader describes a loaded object.
+            unsafe { (find_object(address, &mut found) == 0).then(|| &*found.link_map) }?
         }
-        let LinkMap { bias, name } = *found.link_map;
-        let name = CStr::from_ptr(name).to_bytes();
-        let (first, count) = if name.is_empty() {
-            (libc::getauxval(libc::AT_PHDR) as usize, libc::getauxval(libc::AT_PHNUM) as usize)
-        } else {
-            let file = &*(found.start as *const Elf64_Ehdr);
-            let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
-            let fits = offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= PAGE_SIZE;
-            (file.e_ident.starts_with(b"\x7fELF") && fits).then_some((found.start + offset, count))?
-        };
-        let headers = core::slice::from_raw_parts(first as *const Elf64_Phdr, count);
-        Some(Loaded { bias, name, headers }).filter(|object| object.holds(address))
+        None => return find_with_lock(address),
+    };
+    let object = link_map.describe().or_else(|| (!MUST_NOT_ASK.get()).then(|| find_with_lock(address))?);
+    object.filter(|object| object.holds(address))
+}
+
+fn find_object() -> Option<FindObject> {
+    // SAFETY: it is zero or the address of that function.
+    unsafe { core::mem::transmute::<usize, Option<FindObject>>(FIND_OBJECT.get()) }
+}
+
+fn list() -> Option<&'static List> {
+    // SAFETY: the fields that we use are set before any of our code runs.
+    unsafe { (weak_address!("_r_debug") as *const List).as_ref() }
+}
+
+/// In load order, from the executable on. A link is read only when its object is asked for.
+fn objects() -> impl Iterator<Item = &'static LinkMap> {
+    let mut link = list().map(|list| &raw const list.first);
+    core::iter::from_fn(move || {
+        // SAFETY: each link is null or leads to a `link_map`; callers see to it that none is freed meanwhile.
+        let object = unsafe { link?.read_volatile().as_ref() }?;
+        link = Some(&raw const object.next);
+        Some(object)
+    })
+}
+
+/// `dlopen` adds to the end of the list, so the loader and all before it were there from the start.
+fn permanent_objects() -> impl Iterator<Item = &'static LinkMap> {
+    let loader_bias = list().map_or(0, |list| list.loader_bias);
+    // A static program has no loader.
+    let (mut objects, mut has_ended) = (objects(), loader_bias == 0);
+    core::iter::from_fn(move || {
+        (!has_ended).then(|| objects.next())?.inspect(|object| has_ended = object.bias == loader_bias)
+    })
+}
+
+impl Headers {
+    fn of_executable() -> Self {
+        // SAFETY: the calls have no precondition.
+        let [first, count] = [libc::AT_PHDR, libc::AT_PHNUM].map(|key| unsafe { libc::getauxval(key) });
+        Self { first: first as *const Elf64_Phdr, _entry: 0, count: count as u16 }
+    }
+
+    /// Learns the place from the executable, whose headers the kernel has told us of.
+    #[cold]
+    fn find_offset() -> Option<usize> {
+        let (executable, known) = (objects().next()?, Self::of_executable());
+        let mut offsets =
+            (size_of::<LinkMap>()..=SEARCHED_BYTES - size_of::<Self>()).step_by(size_of::<usize>());
+        let is_there = |found: Self| found.first == known.first && found.count == known.count;
+        offsets.find(|&offset| is_there(executable.headers_at(offset))).inspect(|&it| HEADERS_OFFSET.set(it))
     }
 }
 
-/// The only way before glibc 2.35. It takes the loader's lock, which is recursive.
+impl LinkMap {
+    fn headers_at(&self, offset: usize) -> Headers {
+        assert!(offset <= SEARCHED_BYTES - size_of::<Headers>());
+        // SAFETY: the bytes lie within the `link_map`, and any are valid.
+        unsafe { ((core::ptr::from_ref(self) as usize + offset) as *const Headers).read_unaligned() }
+    }
+
+    /// `None` if this glibc keeps the headers in a way that we do not know.
+    fn describe(&self) -> Option<Loaded> {
+        // SAFETY: the name is a C string while the object is loaded.
+        let name = unsafe { CStr::from_ptr(self.name) }.to_bytes();
+        let Headers { first, count, .. } = match HEADERS_OFFSET.get() {
+            _ if name.is_empty() && objects().next().is_none_or(|first| core::ptr::eq(first, self)) => {
+                Headers::of_executable()
+            }
+            0 => self.headers_at(Headers::find_offset()?),
+            offset => self.headers_at(offset),
+        };
+        // SAFETY: the loader keeps the headers while the object is loaded, wherever the file has them.
+        let headers = unsafe { core::slice::from_raw_parts(first.as_ref()?, count.into()) };
+        Some(Loaded { bias: self.bias, name, headers, is_permanent: false })
+    }
+}
+
+/// It takes the loader's lock, which is recursive.
 pub(super) fn find_with_lock(address: usize) -> Option<Loaded> {
     unsafe extern "C" fn visit(info: *mut dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
         // SAFETY: the loader describes a loaded object, and passes on our pointer.
         let (object, (address, found)) = unsafe {
             let headers = core::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-            let name = CStr::from_ptr((*info).dlpi_name).to_bytes();
-            (Loaded { bias: (*info).dlpi_addr as usize, name, headers }, &mut *search.cast::<(usize, _)>())
+            let (bias, name) = ((*info).dlpi_addr as usize, CStr::from_ptr((*info).dlpi_name).to_bytes());
+            (Loaded { bias, name, headers, is_permanent: false }, &mut *search.cast::<(usize, _)>())
         };
         *found = object.holds(*address).then_some(object);
         found.is_some().into()
@@ -94,69 +197,4 @@ pub(super) fn find_with_lock(address: usize) -> Option<Loaded> {
     // SAFETY: `visit` gets the pointer to `search`, which outlives the call.
     unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
     search.1
-}
-
-impl Loaded {
-    fn of_type(&self, kind: u32) -> impl Iterator<Item = &'static Elf64_Phdr> {
-        self.headers.iter().filter(move |header| header.p_type == kind)
-    }
-
-    fn range_of(&self, header: &Elf64_Phdr) -> Range<usize> {
-        let start = self.bias.wrapping_add(header.p_vaddr as usize);
-        start..start.saturating_add(header.p_memsz as usize)
-    }
-
-    pub fn holds(&self, address: usize) -> bool {
-        self.of_type(libc::PT_LOAD).any(|header| self.range_of(header).contains(&address))
-    }
-
-    /// From the start of its first segment to the end of its last.
-    pub fn extent(&self) -> Range<usize> {
-        let ranges = self.of_type(libc::PT_LOAD).map(|header| self.range_of(header));
-        ranges.reduce(|all, next| all.start.min(next.start)..all.end.max(next.end)).unwrap_or(0..0)
-    }
-
-    /// Reads from an address to the end of its segment, if that is readable.
-    pub fn read_from(&self, address: usize) -> Option<Cursor> {
-        let readable = self.of_type(libc::PT_LOAD).filter(|header| header.p_flags & libc::PF_R != 0);
-        let end = readable.map(|header| self.range_of(header)).find(|range| range.contains(&address))?.end;
-        // SAFETY: the loader has mapped the segment for reading.
-        Some(Cursor(unsafe { core::slice::from_raw_parts(address as *const u8, end - address) }))
-    }
-
-    fn contents(&self, header: &Elf64_Phdr) -> Option<Cursor> {
-        let range = self.range_of(header);
-        self.read_from(range.start)?.take(range.len()).map(Cursor)
-    }
-
-    /// The section `.eh_frame_hdr`.
-    pub fn frame_index(&self) -> Option<Cursor> {
-        self.contents(self.of_type(libc::PT_GNU_EH_FRAME).next()?)
-    }
-
-    pub fn build_id(&self) -> &'static [u8] {
-        let search = |header: &Elf64_Phdr| {
-            let (mut notes, align) = (self.contents(header)?, if header.p_align == 8 { 8 } else { 4 });
-            loop {
-                let (name_size, size, kind) = (notes.u32()?, notes.u32()?, notes.u32()?);
-                let name = notes.take(name_size as usize)?;
-                notes.align(align)?;
-                let value = notes.take(size as usize)?;
-                if kind == NT_GNU_BUILD_ID && name == b"GNU\0" {
-                    return Some(value);
-                }
-                notes.align(align)?;
-            }
-        };
-        self.of_type(libc::PT_NOTE).find_map(search).unwrap_or_default()
-    }
-
-    /// Whether it is linked with `-z initfirst`.
-    pub fn starts_first(&self) -> bool {
-        let flags = || {
-            let mut entries = self.contents(self.of_type(libc::PT_DYNAMIC).next()?)?;
-            core::iter::from_fn(|| Some((entries.u64()?, entries.u64()?))).find(|&(tag, _)| tag == DT_FLAGS_1)
-        };
-        flags().is_some_and(|(_, flags)| flags & DF_1_INITFIRST != 0)
-    }
 }

@@ -1,16 +1,17 @@
 //! Call stacks, for site sampling and the debug heap.
 //!
 //! [`capture`] follows the unwind tables that every x86-64 program carries, so it needs no frame
-//! pointers. Nothing here allocates, takes a lock or needs starting, which makes it safe inside `malloc`,
-//! in a signal handler, during `dlopen` or an exception, and across `fork`. A stack ends early at code
+//! pointers. Nothing here allocates, or from glibc 2.35 on takes a lock, which makes it safe inside `malloc`,
+//! in a signal handler, during `dlopen` or an exception, and across `fork`. A call stack ends early at code
 //! without tables, such as a JIT compiler's.
 //!
-//! `unwind` → `rules` → `eh_frame` → `modules` → `loader`. `store` keeps each distinct stack once.
+//! `unwind` → `rules` → `eh_frame` → `modules` → `loader` → `object`. `store` keeps each distinct call stack once.
 
 mod cursor;
 mod eh_frame;
-mod loader;
+pub mod loader;
 pub mod modules;
+mod object;
 mod readable;
 pub mod rules;
 pub mod storage;
@@ -23,7 +24,9 @@ use core::fmt;
 
 pub use unwind::capture;
 
-/// The most frames that a stored stack has.
+/// The loader puts no code at a higher address.
+const ADDRESS_BITS: usize = 47;
+/// The most frames that a stored call stack has.
 pub const MAX_FRAMES: usize = 64;
 
 /// Shows a frame as `PATH+0xOFFSET (build id HEX)`, which `dfwmalloc-fragtool resolve` turns into names.

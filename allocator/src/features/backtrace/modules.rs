@@ -1,13 +1,13 @@
-//! The executable and libraries that stacks have passed through. The list only grows, so that a frame
+//! The executable and libraries that call stacks have passed through. The list only grows, so that a frame
 //! keeps its name after `dlclose`.
 
 use core::ffi::CStr;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::loader::{self, Loaded};
-use super::storage;
-use crate::os::{self, ADDRESS_BITS};
+use super::object::Loaded;
+use super::{ADDRESS_BITS, loader, storage};
+use crate::os::descriptor;
 
 const MAX_PATH: usize = libc::PATH_MAX as usize;
 pub const MAX_BUILD_ID: usize = 64;
@@ -84,7 +84,7 @@ fn describe(object: &Loaded) -> Option<&'static mut Module> {
     module.build_id_length = build_id.len();
     module.path_length = write_path(object.name, &mut module.path);
     let holds_us = object.holds(describe as *const () as usize);
-    module.is_permanent = holds_us || object.name.is_empty() || object.name.ends_with(b"/libc.so.6");
+    module.is_permanent = holds_us || object.name.is_empty() || object.is_permanent;
     // A program or library that links this crate in has frames of its own beside ours.
     module.is_allocator = holds_us && object.starts_first();
     Some(module)
@@ -96,26 +96,24 @@ fn build_id_of(object: &Loaded) -> &'static [u8] {
 
 /// Writes the absolute path of the object that the loader calls `name`, and returns its length.
 fn write_path(mut name: &[u8], path: &mut [u8; MAX_PATH]) -> usize {
-    let (buffer, is_executable) = (path.as_mut_ptr() as usize, name.is_empty());
-    // SAFETY: the kernel writes at most `MAX_PATH` bytes, and `AT_EXECFN` is null or a C string.
-    let directory = unsafe {
-        // Without `AT_BASE`, the link may name a loader that was run by hand.
-        if is_executable
-            && libc::getauxval(libc::AT_BASE) != 0
-            && let Ok(length) =
-                os::syscall(libc::SYS_readlink, [c"/proc/self/exe".as_ptr() as usize, buffer, MAX_PATH])
-        {
-            return length;
-        }
-        if is_executable && let given @ 1.. = libc::getauxval(libc::AT_EXECFN) {
-            name = CStr::from_ptr(given as *const _).to_bytes();
-        }
-        let is_relative = !name.starts_with(b"/") && (is_executable || name.contains(&b'/'));
-        if is_relative { os::syscall(libc::SYS_getcwd, [buffer, MAX_PATH]).unwrap_or(0) } else { 0 }
-    };
+    let is_executable = name.is_empty();
+    // SAFETY: the calls have no precondition.
+    let [loader_base, given_name] =
+        [libc::AT_BASE, libc::AT_EXECFN].map(|key| unsafe { libc::getauxval(key) });
+    // Without a base, the link may name a loader that was run by hand.
+    if is_executable
+        && loader_base != 0
+        && let Ok(length) = descriptor::read_link(c"/proc/self/exe", path)
+    {
+        return length;
+    }
+    if is_executable && given_name != 0 {
+        // SAFETY: the kernel has put a C string there.
+        name = unsafe { CStr::from_ptr(given_name as *const _) }.to_bytes();
+    }
+    let is_relative = !name.starts_with(b"/") && (is_executable || name.contains(&b'/'));
+    let directory = if is_relative { descriptor::working_directory(path).unwrap_or(0) } else { 0 };
     let directory = if directory + name.len() <= MAX_PATH { directory } else { 0 };
-    // The length from `getcwd` counts the zero at the end.
-    path[..directory].last_mut().into_iter().for_each(|end| *end = b'/');
     directory + path[directory..].iter_mut().zip(name).map(|(to, from)| *to = *from).count()
 }
 
@@ -137,6 +135,6 @@ impl Module {
 
     #[inline(never)]
     pub(super) fn is_loaded_at(&self, address: usize) -> bool {
-        loader::find(address).is_some_and(|object| self.is(&object))
+        loader::find_unloadable(address).is_some_and(|object| self.is(&object))
     }
 }

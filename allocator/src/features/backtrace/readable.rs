@@ -1,36 +1,37 @@
-//! Reads words of a stack without faulting, even if the unwind tables are wrong.
+//! Reads words of a thread stack without faulting, even if the unwind tables are wrong.
 //!
-//! The kernel is asked whether a page can be read. A thread remembers the answers for its own stack, so
-//! only a coroutine's or a signal handler's stack costs a system call each time.
+//! The kernel is asked whether a page can be read. A thread remembers the answers for its own thread stack, so
+//! only the frames of a coroutine, or of a signal handler that runs apart, cost a system call each time.
 
 use core::arch::asm;
 use core::ops::Range;
 
 use crate::base::field::Field;
 use crate::os::per_thread::per_thread;
+use crate::os::probe::can_read;
 use crate::os::{self, PAGE_SIZE, tls};
 
-/// A stack pointer further than this below the known part is taken to be on another stack.
+/// A stack pointer further than this below the known part is taken to lie outside the thread stack.
 const MAX_STEP: usize = 16 << 20;
 
-/// What a thread knows of its own stack. All zeros at first.
+/// What a thread knows of its own thread stack. All zeros at first.
 #[repr(C)]
-struct OwnStack {
+struct ThreadStack {
     /// `low..top` is readable.
     low: Field<usize>,
     top: Field<usize>,
-    /// The stack does not reach this far down.
+    /// The thread stack does not reach this far down.
     floor: Field<usize>,
 }
 
-per_thread!(OwnStack);
+per_thread!(ThreadStack);
 
-impl OwnStack {
+impl ThreadStack {
     /// Extends the known part down to a page, if all between is readable.
     #[cold]
     fn reach(&self, page: usize) {
         if self.top.get() == 0 {
-            // The kernel puts the auxiliary data above the first stack, and glibc the thread pointer above the others.
+            // The kernel puts the auxiliary data above the first thread stack, and glibc the thread pointer above the others.
             let top = match os::thread_id() == os::process_id() {
                 // SAFETY: the call has no precondition.
                 true => unsafe { libc::getauxval(libc::AT_RANDOM) as usize },
@@ -48,21 +49,14 @@ impl OwnStack {
     }
 }
 
-/// `rt_sigprocmask` reads its mask before it refuses an unknown operation. Every sandbox allows it.
-fn can_read(page: usize) -> bool {
-    // SAFETY: the call fails either way, and changes nothing.
-    page != 0
-        && unsafe { os::syscall(libc::SYS_rt_sigprocmask, [usize::MAX, page, 0, 8]) } == Err(libc::EINVAL)
-}
-
-/// The part of a stack that is known to be readable.
+/// The part of a thread stack that is known to be readable.
 pub struct Readable(Range<usize>);
 
 impl Readable {
-    /// For the stack that the caller is running on.
+    /// For the thread stack that the caller is running on.
     #[inline(always)]
     pub fn around(stack_pointer: usize) -> Self {
-        let (own, page) = (OwnStack::get(), stack_pointer & !(PAGE_SIZE - 1));
+        let (own, page) = (ThreadStack::get(), stack_pointer & !(PAGE_SIZE - 1));
         let is_own = || (own.low.get()..own.top.get()).contains(&page);
         if !is_own() {
             own.reach(page);

@@ -29,7 +29,7 @@ pub enum SavedBp {
     AtBp,
 }
 
-/// One step up the stack.
+/// One step up the call stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Rule {

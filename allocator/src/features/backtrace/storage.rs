@@ -1,4 +1,4 @@
-//! Memory for stacks, modules and samples. It is handed out without a lock, and never given back.
+//! Memory for call stacks, modules and samples. It is handed out without a lock, and never given back.
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::sync::atomic::{AtomicU32, AtomicUsize};

@@ -7,20 +7,20 @@ use core::sync::atomic::{AtomicU32, AtomicUsize};
 use super::{MAX_FRAMES, storage};
 
 const BUCKET_BITS: u32 = 15;
-/// Beyond this, a stack that has not been seen before is not stored.
+/// Beyond this, a call stack that has not been seen before is not stored.
 const MAX_BYTES: usize = 64 << 20;
 
 static BYTES: AtomicUsize = AtomicUsize::new(0);
 
-/// The newest stack of each bucket, or zero.
+/// The newest call stack of each bucket, or zero.
 pub static BUCKETS: [AtomicU32; 1 << BUCKET_BITS] = [const { AtomicU32::new(0) }; 1 << BUCKET_BITS];
 
-/// Names a stored stack: its position in `storage`. Equal stacks have equal ids.
+/// Names a stored call stack: its position in `storage`. Equal call stacks have equal ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
-pub struct StackId(NonZeroU32);
+pub struct CallStackId(NonZeroU32);
 
-/// The frames follow it. Neither changes once the stack is in a bucket.
+/// The frames follow it. Neither changes once the call stack is in a bucket.
 #[repr(C)]
 pub struct Header {
     older: u32,
@@ -28,8 +28,8 @@ pub struct Header {
     pub length: u16,
 }
 
-impl StackId {
-    /// The stack of the caller, up to `DEPTH` frames. `None` if there is no room to store it.
+impl CallStackId {
+    /// The call stack of the caller, up to `DEPTH` frames. `None` if there is no room to store it.
     #[inline]
     pub fn of_caller<const DEPTH: usize>() -> Option<Self> {
         let mut frames = [0; DEPTH];
@@ -37,7 +37,7 @@ impl StackId {
         Self::of(&frames[..length])
     }
 
-    /// Finds or stores a stack, cut to [`MAX_FRAMES`].
+    /// Finds or stores a call stack, cut to [`MAX_FRAMES`].
     pub fn of(frames: &[usize]) -> Option<Self> {
         let frames = &frames[..frames.len().min(MAX_FRAMES)];
         let mix =

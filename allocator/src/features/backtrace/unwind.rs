@@ -1,10 +1,10 @@
-//! Walks up the stack.
+//! Walks up the call stack.
 
 use core::mem::offset_of;
 
+use super::ADDRESS_BITS;
 use super::readable::Readable;
 use super::rules::{self, Cfa, Rule, SavedBp};
-use crate::os::ADDRESS_BITS;
 
 /// The most frames of our own that can lie before the program's.
 const MAX_OWN_FRAMES: usize = 32;
@@ -27,18 +27,18 @@ pub fn capture(frames: &mut [usize]) -> usize {
         core::arch::asm!("mov {bp}, rbp", "mov {sp}, rsp", "lea {ip}, [rip]", bp = out(reg) bp, sp = out(reg) sp,
             ip = out(reg) ip, options(nomem, nostack, preserves_flags));
     }
-    let (mut at, mut stack, mut known) = (Registers { ip, sp, bp }, Readable::around(sp), None);
+    let (mut at, mut memory, mut known) = (Registers { ip, sp, bp }, Readable::around(sp), None);
     for depth in 0..MAX_OWN_FRAMES {
         let found = rules::find(at.ip - 1, &mut known);
         let Some((rule, _)) = found.filter(|(_, module)| depth == 0 || module.is_allocator) else { break };
-        let Some(caller) = at.caller(rule, &mut stack) else { return 0 };
+        let Some(caller) = at.caller(rule, &mut memory) else { return 0 };
         at = caller;
     }
     for (index, frame) in frames.iter_mut().enumerate() {
         *frame = at.ip;
         let Some((rule, module)) = rules::find(at.ip - 1, &mut known) else { return index + 1 };
         *frame += module.tag;
-        let Some(caller) = at.caller(rule, &mut stack) else { return index + 1 };
+        let Some(caller) = at.caller(rule, &mut memory) else { return index + 1 };
         at = caller;
     }
     frames.len()
@@ -50,15 +50,15 @@ fn plus(base: usize, offset: i32) -> usize {
 
 impl Registers {
     #[inline(always)]
-    fn caller(self, rule: Rule, stack: &mut Readable) -> Option<Self> {
+    fn caller(self, rule: Rule, memory: &mut Readable) -> Option<Self> {
         let caller = if rule.is_plain() {
             let base = if rule.cfa == Cfa::FromBp { self.bp } else { self.sp };
             let sp = plus(base, rule.cfa_offset);
             let is_saved = rule.saved_bp == SavedBp::AtCfa;
-            let bp = if is_saved { stack.word(plus(sp, rule.bp_offset.into()))? } else { self.bp };
-            self.returning_to(sp, bp, stack)
+            let bp = if is_saved { memory.word(plus(sp, rule.bp_offset.into()))? } else { self.bp };
+            self.returning_to(sp, bp, memory)
         } else {
-            Self::unusual_caller(self.sp, self.bp, rule, stack)
+            Self::unusual_caller(self.sp, self.bp, rule, memory)
         };
         caller.filter(|caller| (1..1 << ADDRESS_BITS).contains(&caller.ip))
     }
@@ -66,36 +66,36 @@ impl Registers {
     /// It takes the registers one by one, so that the usual case keeps them out of memory.
     #[cold]
     #[inline(never)]
-    fn unusual_caller(sp: usize, bp: usize, rule: Rule, stack: &mut Readable) -> Option<Self> {
+    fn unusual_caller(sp: usize, bp: usize, rule: Rule, memory: &mut Readable) -> Option<Self> {
         let at = Self { ip: 0, sp, bp };
         let sp = match rule.cfa {
             Cfa::FromSp => plus(sp, rule.cfa_offset),
             Cfa::FromBp => plus(bp, rule.cfa_offset),
-            Cfa::StoredAtBp => stack.word(plus(bp, rule.cfa_offset))?,
-            Cfa::Signal => return at.interrupted(stack),
+            Cfa::StoredAtBp => memory.word(plus(bp, rule.cfa_offset))?,
+            Cfa::Signal => return at.interrupted(memory),
             Cfa::Unknown => return None,
         };
         let bp = match rule.saved_bp {
-            SavedBp::AtCfa => stack.word(plus(sp, rule.bp_offset.into()))?,
+            SavedBp::AtCfa => memory.word(plus(sp, rule.bp_offset.into()))?,
             SavedBp::Unchanged => bp,
-            SavedBp::AtBp => stack.word(plus(bp, rule.bp_offset.into()))?,
+            SavedBp::AtBp => memory.word(plus(bp, rule.bp_offset.into()))?,
             SavedBp::Lost => 0,
         };
-        at.returning_to(sp, bp, stack)
+        at.returning_to(sp, bp, memory)
     }
 
     #[inline(always)]
-    fn returning_to(self, sp: usize, bp: usize, stack: &mut Readable) -> Option<Self> {
+    fn returning_to(self, sp: usize, bp: usize, memory: &mut Readable) -> Option<Self> {
         if sp <= self.sp {
             return None;
         }
-        Some(Self { ip: stack.word(sp.wrapping_sub(8))?, sp, bp })
+        Some(Self { ip: memory.word(sp.wrapping_sub(8))?, sp, bp })
     }
 
     /// The registers of the code that a signal interrupted.
-    fn interrupted(self, stack: &mut Readable) -> Option<Self> {
+    fn interrupted(self, memory: &mut Readable) -> Option<Self> {
         let saved = self.sp.wrapping_add(offset_of!(libc::ucontext_t, uc_mcontext.gregs));
-        let mut register = |index: i32| stack.word(saved.wrapping_add(index as usize * 8));
+        let mut register = |index: i32| memory.word(saved.wrapping_add(index as usize * 8));
         let ip = register(libc::REG_RIP)?.wrapping_add(1);
         Some(Self { ip, sp: register(libc::REG_RSP)?, bp: register(libc::REG_RBP)? })
     }

@@ -7,8 +7,8 @@ use super::event::Clock;
 use super::quarantine::with_room;
 use super::record::{Record, State};
 use super::storage::{Pages, Zeroable};
-use super::{stacks, table};
-use crate::api::leaks::{Accounts, Leak};
+use super::{call_stacks, table};
+use crate::features::leaks::{Accounts, Leak};
 use crate::os::log;
 use crate::thread::gate;
 
@@ -64,14 +64,15 @@ pub fn for_each_leak(visit: &mut dyn FnMut(&Leak)) -> Option<usize> {
         records.sort_unstable_by_key(|record| record.allocated.ticks);
         let clock = Clock::read();
         for Record { address, size, allocated, .. } in records.iter().copied() {
-            let (microseconds, stack) = (clock.microseconds_at(&allocated), stacks::frames(allocated.stack));
+            let (microseconds, stack) =
+                (clock.microseconds_at(&allocated), call_stacks::frames(allocated.call_stack));
             visit(&Leak { address, size, thread: allocated.thread, microseconds, stack });
         }
         Some(())
     })
 }
 
-/// Blocks of one stack, or of one size if they have none.
+/// Blocks of one call stack, or of one size if they have none.
 #[derive(Clone, Copy)]
 struct Group {
     bytes: usize,
@@ -85,7 +86,7 @@ unsafe impl Zeroable for Group {}
 pub fn log_leaks() -> Option<usize> {
     with_live_records(|records| {
         let key = |record: &Record| {
-            (record.allocated.stack, if record.allocated.stack.is_none() { record.size } else { 0 })
+            (record.allocated.call_stack, if record.allocated.call_stack.is_none() { record.size } else { 0 })
         };
         records.sort_unstable_by_key(|record| (key(record), record.allocated.ticks));
         let runs = || records.chunk_by(|one, other| key(one) == key(other));
@@ -117,7 +118,7 @@ fn log_group(&Group { bytes, count, oldest }: &Group, clock: &Clock) {
         time / 1_000_000,
         time % 1_000_000
     ));
-    stacks::log(oldest.allocated.stack);
+    call_stacks::log(oldest.allocated.call_stack);
 }
 
 fn blocks(count: usize) -> &'static str {

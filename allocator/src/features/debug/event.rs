@@ -1,8 +1,8 @@
 //! Who did something to a block, when, and from where.
 
-use super::stacks;
+use super::call_stacks;
 use crate::base::field::Field;
-use crate::features::backtrace::store::StackId;
+use crate::features::backtrace::store::CallStackId;
 use crate::os::{self, tls};
 use crate::thread::threads;
 
@@ -11,12 +11,12 @@ pub struct Event {
     /// The processor's time-stamp counter. Unlike `clock_gettime`, it cannot be replaced by code that allocates.
     pub ticks: u64,
     pub thread: u32,
-    pub stack: Option<StackId>,
+    pub call_stack: Option<CallStackId>,
 }
 
 impl Event {
     pub fn now() -> Self {
-        Self { ticks: os::time_stamp(), thread: thread(), stack: stacks::capture() }
+        Self { ticks: os::time_stamp(), thread: thread(), call_stack: call_stacks::capture() }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::event::{Clock, Event};
 use super::record::{Damage, FENCE_SIZE, Record, State};
-use super::{stacks, table};
+use super::{call_stacks, table};
 use crate::os::log;
 
 /// What the heap was doing when it found a fault.
@@ -32,8 +32,8 @@ impl Fault {
     pub fn stop(&self, occasion: Occasion) -> ! {
         log::begin_stop();
         self.log(occasion);
-        if !stacks::are_recorded() {
-            log::message(format_args!("  run with DFWMALLOC_BACKTRACE=1 to see the stacks"));
+        if !call_stacks::are_recorded() {
+            log::message(format_args!("  run with DFWMALLOC_BACKTRACE=1 to see the call stacks"));
         }
         log::abort()
     }
@@ -128,5 +128,5 @@ fn log_event(what: &str, event: &Event) {
     let time = Clock::read().microseconds_at(event);
     let (seconds, fraction) = (time / 1_000_000, time % 1_000_000);
     log::message(format_args!("  {what} by thread {} at {seconds}.{fraction:06} s", event.thread));
-    stacks::log(event.stack);
+    call_stacks::log(event.call_stack);
 }

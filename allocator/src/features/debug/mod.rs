@@ -5,34 +5,31 @@
 //! patterns are checked, under the lock of its record's shard.
 
 mod accounts;
+mod call_stacks;
 mod event;
 mod fault;
 mod process;
 mod quarantine;
 mod record;
-mod stacks;
 mod storage;
 mod sweep;
 mod table;
 mod trace;
 
 pub use accounts::{accounts, for_each_leak, log_leaks};
+pub use call_stacks::enable as enable_backtrace;
 use event::Event;
 use fault::{Fault, Occasion};
 pub use process::{after_fork, locks, start};
 pub use quarantine::bytes_in_arenas as held_back;
 use record::{FENCE_SIZE, Record, State};
-pub use stacks::enable as enable_backtrace;
 pub use sweep::{audit, forget_arena, scan};
 
-use crate::base::address::{self, REGULAR_HEAP};
 use crate::base::config::{ALIGNMENT, MAX_ALLOCATION};
 use crate::front::fork::stopgap::{self, StopgapOr};
 use crate::front::heap::{self, Foreign, NoForeign};
-use crate::os::{self, PAGE_SIZE};
+use crate::os;
 use crate::store::arena::{Arena, registry};
-use crate::store::blocks::descriptor;
-use crate::store::huge;
 use crate::thread::gate;
 
 /// Whether each allocation has a record of its exact size.
@@ -146,18 +143,7 @@ fn update(address: usize, occasion: Occasion, change: impl FnOnce(&mut Record)) 
 /// Whether the address is mapped, and not known to be in our memory.
 #[cold]
 fn may_be_foreign(address: usize) -> bool {
-    let in_arena = registry::arena(address::arena_of(address)).is_some_and(|arena| {
-        let (heap, regular) = (address::heap_of(address), &arena.regular.region);
-        if heap == REGULAR_HEAP {
-            return !regular.has_holes() && regular.addresses(0..regular.size.get()).contains(&address);
-        }
-        let state = arena.blocks.windows[heap].find(address).map(|descriptor| descriptor.state());
-        !matches!(state, None | Some(descriptor::State::Unmapped | descriptor::State::Foreign))
-    });
-    let holds_it =
-        |mapping: &huge::Mapping| mapping.state.get() != huge::VACANT && mapping.range().contains(&address);
-    let is_unmapped = || os::residency((address - 1) / PAGE_SIZE * PAGE_SIZE, &mut [0]) == Err(libc::ENOMEM);
-    !(in_arena || huge::mappings().iter().any(holds_it) || is_unmapped())
+    !heap::holds(address) && os::is_mapped(address - 1)
 }
 
 /// Checks a block and marks it as quarantined. It must be admitted next.

@@ -1,12 +1,14 @@
 //! The debug heap at the start of a program, across `fork`, and at exit.
 
 use core::ffi::{c_int, c_void};
-use core::mem::{transmute, zeroed};
+use core::mem::transmute;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::SeqCst;
 
-use super::{accounts, event, quarantine, stacks, sweep, table, trace};
+use super::{accounts, call_stacks, event, quarantine, sweep, table, trace};
 use crate::base::field::Field;
+use crate::features::backtrace::loader;
+use crate::os::descriptor::Descriptor;
 use crate::os::lock::Lock;
 use crate::os::log;
 use crate::os::{self, environment};
@@ -31,6 +33,7 @@ unsafe extern "C" {
 pub fn start() {
     let _pass = gate::wait();
     event::start_clock();
+    loader::start();
     quarantine::open(quarantine_mib() << 20);
     if let Some(text) = environment::variable("DFWMALLOC_STARTUP_MESSAGE") {
         let text = str::from_utf8(text).ok().filter(|text| !matches!(*text, "" | "1"));
@@ -38,7 +41,7 @@ pub fn start() {
         log::message(format_args!("{text} (process {})", os::process_id()));
     }
     if environment::is_on("DFWMALLOC_BACKTRACE") {
-        stacks::enable();
+        call_stacks::enable();
         LOGS_LEAKS.set(true);
         keep_stderr();
     }
@@ -90,6 +93,8 @@ fn free_runtime_memory() {
     if !(0..10).any(|attempt| (os::sleep_milliseconds(attempt), os::thread_count() == Some(1)).1) {
         return;
     }
+    // The loader is about to free the tables in which it looks addresses up.
+    loader::stop_asking();
     // SAFETY: both functions exist for this moment: one thread is left, and the program has ended.
     unsafe {
         let in_libstdcxx = libc::dlsym(libc::RTLD_DEFAULT, c"_ZN9__gnu_cxx9__freeresEv".as_ptr());
@@ -98,27 +103,20 @@ fn free_runtime_memory() {
     }
 }
 
-fn inode_of(descriptor: c_int) -> Option<u64> {
-    // SAFETY: zeros are a valid `stat`, which the call overwrites.
-    unsafe {
-        let mut status: libc::stat = zeroed();
-        os::syscall(libc::SYS_fstat, [descriptor as usize, &raw mut status as usize])
-            .ok()
-            .map(|_| status.st_ino)
-    }
+fn inode_of(descriptor: Descriptor) -> Option<u64> {
+    descriptor.status().ok().map(|status| status.st_ino)
 }
 
 fn keep_stderr() {
-    let arguments = [2, libc::F_DUPFD_CLOEXEC as usize, LOWEST_SPARE_DESCRIPTOR as usize];
-    // SAFETY: the call takes no memory.
-    SPARE_STDERR.set(unsafe { os::syscall(libc::SYS_fcntl, arguments) }.unwrap_or(0) as u32);
-    STDERR_INODE.set(inode_of(2).unwrap_or(0));
+    let spare = Descriptor::STANDARD_ERROR.duplicate_from(LOWEST_SPARE_DESCRIPTOR);
+    SPARE_STDERR.set(spare.map_or(0, |spare| spare.0 as u32));
+    STDERR_INODE.set(inode_of(Descriptor::STANDARD_ERROR).unwrap_or(0));
 }
 
 fn restore_stderr() {
-    let spare = SPARE_STDERR.get() as c_int;
-    if spare != 0 && inode_of(2).is_none() && inode_of(spare) == Some(STDERR_INODE.get()) {
-        // SAFETY: the call takes no memory, and replaces no open descriptor.
-        let _ = unsafe { os::syscall(libc::SYS_dup2, [spare as usize, 2]) };
+    let spare = Descriptor(SPARE_STDERR.get() as c_int);
+    let is_closed = || inode_of(Descriptor::STANDARD_ERROR).is_none();
+    if spare.0 != 0 && is_closed() && inode_of(spare) == Some(STDERR_INODE.get()) {
+        let _ = spare.duplicate_onto(Descriptor::STANDARD_ERROR);
     }
 }

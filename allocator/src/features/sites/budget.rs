@@ -1,6 +1,6 @@
-//! Keeps the cost of taking stacks down when a slot that the program reuses all the time is sampled.
+//! Keeps the cost of taking call stacks down when a slot that the program reuses all the time is sampled.
 //!
-//! A thread earns credit with time and spends it on frames. A slot gets its stack if its heat is within
+//! A thread earns credit with time and spends it on frames. A slot gets its call stack if its heat is within
 //! the credit. So the hottest slots go without first, and one that is seldom reused never does.
 
 use super::published::SAMPLING;
@@ -11,11 +11,11 @@ use crate::os::per_thread::per_thread;
 /// Credit counts frames, each a few nanoseconds. This is for the default rate, and grows as that gets finer.
 const CREDIT_PER_MS: u64 = 4000;
 /// Besides the frames: ours, the clock and the search of the store.
-const COST_OF_STACK: u64 = 12;
+const COST_OF_CALL_STACK: u64 = 12;
 /// The credit that one degree of heat demands.
 const CREDIT_PER_HEAT: u64 = 64;
 const FREE_HEAT: u64 = 8;
-/// No slot hotter than this gets a stack.
+/// No slot hotter than this gets a call stack.
 const MAX_HEAT: u64 = 8192;
 
 /// All zeros is valid, and means full credit.
@@ -59,6 +59,6 @@ impl Budget {
     }
 
     pub fn charge(&self, frames: usize) {
-        self.debt.update(|debt| (debt + frames as u64 + COST_OF_STACK).min(MAX_HEAT * CREDIT_PER_HEAT));
+        self.debt.update(|debt| (debt + frames as u64 + COST_OF_CALL_STACK).min(MAX_HEAT * CREDIT_PER_HEAT));
     }
 }

@@ -23,12 +23,12 @@ use dfwmalloc_walker::sampling::choice;
 
 use crate::base::config::{ALIGNMENT, CRYPTO};
 use crate::base::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
-use crate::features::backtrace::store::StackId;
+use crate::features::backtrace::store::CallStackId;
 use crate::features::backtrace::{self, MAX_FRAMES};
 use crate::front::heap::{self, Place};
 use crate::os::{self, PAGE_SIZE, tls};
 use crate::store::arena::Arena;
-use crate::thread::stack::address_in;
+use crate::store::entry::address_in;
 use crate::thread::{Cache, threads};
 
 /// Negative, and with clear low bits in which the real countdown runs.
@@ -48,6 +48,7 @@ static IN_PLACE_LIMITS: [AtomicU32; CLASS_COUNT] = {
 /// Turns sampling on if the environment asks for it.
 pub fn start() {
     let Some(settings) = settings::read() else { return };
+    backtrace::loader::start();
     SAMPLING.depth.set(settings.depth);
     SAMPLING.offset.set((os::random_word() as u64) << 16);
     SAMPLING.limit.set(choice::limit_for(settings.rate));
@@ -77,7 +78,7 @@ pub fn is_counting(cache: &Cache) -> bool {
 #[inline(always)]
 pub fn allocate(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> Option<*mut u8> {
     let Some((entry, class)) = pop(size, align, arena.is_none()) else {
-        return is_on().then(|| allocate_slowly(size, align, zeroed, arena));
+        return is_on().then(|| allocate_and_record(size, align, zeroed, arena));
     };
     let pointer = if zeroed { heap::zero_slot(entry, size) } else { address_in(entry) as *mut u8 };
     Some(if SAMPLING.choice().has(pointer as u64) { record(size, pointer, class.size()) } else { pointer })
@@ -91,18 +92,18 @@ fn pop(size: usize, align: usize, may_use_cache: bool) -> Option<(usize, SizeCla
         return None;
     }
     let class = if align <= ALIGNMENT { SizeClass::of(size) } else { SizeClass::aligned(size, align) }?;
-    // SAFETY: only a tick sets the bias, in the thread's own cache, whose stacks are placed.
-    Some((unsafe { cache.stack(class).pop() }?, class))
+    // SAFETY: only a tick sets the bias, in the thread's own cache, whose supplies are placed.
+    Some((unsafe { cache.supply(class).pop() }?, class))
 }
 
 #[inline(never)]
-extern "C" fn allocate_slowly(
+extern "C" fn allocate_and_record(
     size: usize,
     align: usize,
     zeroed: bool,
     arena: Option<&'static Arena>,
 ) -> *mut u8 {
-    let pointer = heap::allocate_unsampled(arena, size, align, zeroed);
+    let pointer = heap::allocate_from_heap(arena, size, align, zeroed);
     sampled_spacing(pointer).map_or(pointer, |spacing| record(size, pointer, spacing))
 }
 
@@ -148,7 +149,7 @@ extern "C" fn record(size: usize, pointer: *mut u8, spacing: usize) -> *mut u8 {
             let stamp = Stamp(record.stamp.get()).reused_at(now);
             record.stamp.set(stamp.0);
             if budget.allows(stamp.heat(), now) {
-                note_stack(record, budget, now);
+                note_call_stack(record, budget, now);
             }
         });
     }
@@ -156,15 +157,15 @@ extern "C" fn record(size: usize, pointer: *mut u8, spacing: usize) -> *mut u8 {
 }
 
 #[inline(never)]
-fn note_stack(record: &Record, budget: &Budget, now: u64) {
+fn note_call_stack(record: &Record, budget: &Budget, now: u64) {
     if now > SAMPLING.latest.get() {
         SAMPLING.latest.set(now);
     }
     let mut frames = [0; MAX_FRAMES];
     let length = backtrace::capture(&mut frames[..SAMPLING.depth.get().min(MAX_FRAMES)]);
     budget.charge(length);
-    let stack = StackId::of(without_repeats(&mut frames[..length])).filter(|_| length > 0);
-    record.stack.set(stack.map_or(0, StackId::get));
+    let id = CallStackId::of(without_repeats(&mut frames[..length])).filter(|_| length > 0);
+    record.stack.set(id.map_or(0, CallStackId::get));
 }
 
 /// Keeps the innermost of equal frames, so that a recursive function is a few sites and not thousands.

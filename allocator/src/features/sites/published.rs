@@ -24,7 +24,7 @@ pub struct Sampling {
     pub buckets: AtomicPtr<()>,
     pub chunks: AtomicPtr<()>,
     pub newest_module: AtomicPtr<()>,
-    /// When the last stack was taken, on the monotonic clock. It stands for the present in a core file.
+    /// When the last call stack was taken, on the monotonic clock. It stands for the present in a core file.
     pub latest: Field<u64>,
     /// The static tables, for the dump's overhead.
     pub tables: [Table; 3],

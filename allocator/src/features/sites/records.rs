@@ -26,7 +26,7 @@ pub struct Sheet {
 /// Written by the thread that has just been given the slot. All zeros means that nothing is known.
 #[repr(C)]
 pub struct Record {
-    /// A `StackId`, or zero.
+    /// A `CallStackId`, or zero.
     pub stack: Field<u32>,
     /// The low bits of the size. The slot's size gives the others.
     pub requested: Field<u32>,

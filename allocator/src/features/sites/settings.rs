@@ -11,7 +11,7 @@ const DEFAULT_DEPTH: u64 = 16;
 pub struct Settings {
     /// One page in this many is sampled.
     pub rate: u64,
-    /// The most frames in a stack.
+    /// The most frames in a call stack.
     pub depth: usize,
 }
 

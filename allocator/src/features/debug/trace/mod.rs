@@ -16,7 +16,8 @@ use super::event::thread;
 use super::storage::Guarded;
 use crate::base::field::{Field, Link};
 use crate::os::log;
-use crate::os::{self, Errno, PAGE_SIZE, environment};
+use crate::os::probe::flag_that_fork_clears;
+use crate::os::{self, Errno, environment};
 use naming::{NOT_A_TRACE, Path};
 use output::Output;
 
@@ -53,16 +54,6 @@ pub fn start() {
     });
     FAILURE.store(started.err().unwrap_or(0), Relaxed);
     report_failure();
-}
-
-/// The kernel clears it even for a fork that runs no handlers, as `_Fork` and `clone` do.
-fn flag_that_fork_clears() -> Option<&'static Field<bool>> {
-    let page = os::map_metadata(PAGE_SIZE)?;
-    // SAFETY: the page is ours for ever, and zeros are a valid flag.
-    unsafe {
-        let _ = os::syscall(libc::SYS_madvise, [page, PAGE_SIZE, libc::MADV_WIPEONFORK as usize]);
-        Some(&*(page as *const Field<bool>))
-    }
 }
 
 /// Kernels before 4.14 do not clear the flag themselves.

@@ -7,7 +7,8 @@ use core::ops::Deref;
 use dfwmalloc_protocol::trace::{MAX_RECORD, writer_of};
 
 use super::file::{TraceFile, is_special};
-use crate::os::{self, Errno, syscall};
+use crate::os::probe::parent_id;
+use crate::os::{self, Errno, descriptor};
 
 pub const NOT_A_TRACE: Errno = libc::EEXIST;
 /// How often to try for the plain name while other processes are moving it.
@@ -25,11 +26,7 @@ impl Path {
     /// A relative path is fixed now, because the program may change its directory.
     pub fn set_absolute(&mut self, path: &[u8]) -> Result<(), Errno> {
         if !path.starts_with(b"/") {
-            // SAFETY: the kernel writes no more than `bytes` has.
-            self.length =
-                unsafe { syscall(libc::SYS_getcwd, [self.bytes.as_mut_ptr() as usize, self.bytes.len()]) }?
-                    - 1;
-            self.push(b"/")?;
+            self.length = descriptor::working_directory(&mut self.bytes)?;
         }
         self.push(path)
     }
@@ -79,13 +76,12 @@ pub fn claim(wanted: &Path, name: &mut Path) -> Result<TraceFile, Errno> {
             continue;
         }
         let mut buffer = [0; MAX_RECORD];
-        let start = file.read_start(&mut buffer);
+        let start = file.descriptor.read_start(&mut buffer)?;
         match writer_of(start) {
             // A parent holds no lock while it is in `exec`.
             Some(writer) if writer == pid || (is_free && writer != parent_id()) => {
                 create_beside(wanted, writer, name)?;
-                // SAFETY: both names end with a zero.
-                unsafe { syscall(libc::SYS_rename, [wanted.as_ptr() as usize, name.as_ptr() as usize]) }?;
+                descriptor::rename(wanted, name)?;
             }
             None if is_free && start.is_empty() => return name.set(wanted).map(|()| file),
             None if is_free => return Err(NOT_A_TRACE),
@@ -107,9 +103,4 @@ pub fn create_beside(wanted: &Path, pid: u32, name: &mut Path) -> Result<TraceFi
             other => return other,
         }
     }
-}
-
-fn parent_id() -> u32 {
-    // SAFETY: the call takes no arguments.
-    unsafe { syscall(libc::SYS_getppid, []) }.unwrap_or(0) as u32
 }

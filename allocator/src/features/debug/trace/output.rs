@@ -28,7 +28,7 @@ impl Output {
     pub fn new(file: TraceFile, header: Record) -> Result<Self, Errno> {
         let mut buffer = [0; MAX_RECORD];
         let text = header.encode(&mut buffer);
-        file.write_at(0, text)?;
+        file.descriptor.write_at(0, text)?;
         let mut output = Self { file, window: 0, window_start: 0, written: text.len(), end: text.len() };
         output.advance()?;
         Ok(output)
@@ -50,14 +50,15 @@ impl Output {
         } else {
             let mut buffer = [0; MAX_RECORD];
             let text = record.encode(&mut buffer);
-            self.written += self.file.write_at(self.written, text).map_or(0, |()| text.len());
+            self.written += self.file.descriptor.write_at(self.written, text).map_or(0, |()| text.len());
         }
         self.trim(name);
     }
 
     /// Removes the blank lines. If that fails they stay, and do no harm.
     pub fn trim(&mut self, name: &CStr) {
-        if self.file.reopen_if_closed(name).and_then(|()| self.file.truncate(self.written)).is_ok() {
+        if self.file.reopen_if_closed(name).and_then(|()| self.file.descriptor.truncate(self.written)).is_ok()
+        {
             self.end = self.written;
         }
     }
@@ -66,13 +67,14 @@ impl Output {
         let start = self.written / PAGE_SIZE * PAGE_SIZE;
         let end = start + WINDOW_SIZE;
         for offset in (self.end..end).step_by(PAGE_SIZE) {
-            self.file.write_at(offset, &BLANK_LINES[..PAGE_SIZE.min(end - offset)])?;
+            self.file.descriptor.write_at(offset, &BLANK_LINES[..PAGE_SIZE.min(end - offset)])?;
         }
         // The old window goes first, so that recording needs no more address space than it has.
         self.unmap();
         // If the file was opened again, the old lock has just ended with the old mapping.
         self.file.lock();
-        (self.window, self.window_start, self.end) = (self.file.map(start, WINDOW_SIZE)?, start, end);
+        (self.window, self.window_start, self.end) =
+            (self.file.descriptor.map(start, WINDOW_SIZE)?, start, end);
         Ok(())
     }
 
