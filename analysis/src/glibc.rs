@@ -11,18 +11,11 @@ const NOTABLE_BYTES: u64 = 64 << 10;
 pub(crate) fn caveats(analysis: &Analysis<'_>, glibc: &Glibc) -> Vec<String> {
     let Unread { unknown, in_swap, missing, broken_lists, swapped_in } = glibc.unread;
     let is_mostly_outside = analysis.ledger.outside_heap > analysis.ledger.total() / 2;
+    let cause = if in_swap > 0 { "next to pages in swap" } else { "damaged or changing" };
     let sentences = [
-        (unknown > 0).then(|| {
-            format!(
-                "{} of the heap is damaged, or changed while it was read. It counts as used.",
-                Bytes(unknown)
-            )
-        }),
+        (unknown > 0).then(|| format!("{} of the heap was {cause}, and counts as used.", Bytes(unknown))),
         (broken_lists > 0).then(|| {
-            let lists = Count(broken_lists);
-            format!(
-                "Some of glibc's lists ({lists}) are damaged or kept changing: free chunks may count as used."
-            )
+            format!("Lists of free chunks ({}) were {cause}, so some count as used.", Count(broken_lists))
         }),
         (missing >= NOTABLE_BYTES).then(|| {
             format!("{} that glibc holds was not found, and counts as outside the heap.", Bytes(missing))

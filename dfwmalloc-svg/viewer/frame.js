@@ -80,6 +80,8 @@ class Row {
     this.packing = String.fromCharCode(this.packing);
     this.usedMask = unpacker.mask();
     this.residentMask = unpacker.mask();
+    /** In glibc's heap, the free pages that malloc_trim would leave. */
+    this.keptMask = this.hasChunks ? unpacker.mask() : null;
     this.pageSize = pageSize;
     /** The bytes of its first page that lie before it. */
     this.lead = this.low % pageSize;
@@ -93,6 +95,9 @@ class Row {
   get waste() { return this.pinnedBytes + this.releasableBytes; }
   get resident() { return this.usedBytes + this.waste + this.managementBytes; }
   get isRegular() { return this.packing === 'R'; }
+  get hasChunks() { return this.packing === 'G'; }
+  /** Whether it is drawn as part of a line, and not as a square. */
+  get isRibbon() { return this.isRegular || this.hasChunks; }
   get isUnused() { return this.packing === 'U' || this.total === 0; }
 
   /** Its first page, numbered from address 0. */
@@ -148,7 +153,8 @@ class Row {
     if (!this.isResident(page)) {
       layers[4] = live;
       layers[5] = end - start - live;
-    } else if (live > 0 || this.releasableBytes === 0 || (this.used > 0 && start < this.management)
+    } else if (live > 0 || this.releasableBytes === 0 || this.keptMask?.get(page)
+      || (this.used > 0 && start < this.management)
       || (start === 0 && this.firstPinned) || (end === this.size && this.lastPinned)) {
       const inSlots = Math.max(0, Math.min(end, this.slotStart(this.total)) - Math.max(start, this.management));
       layers[0] = live;

@@ -56,7 +56,7 @@ function eachSlotInLines(row, from, to, x, y, width, height, clip, visit) {
 function eachSlot(row, piece, clip, visit) {
   const { pageSize } = row;
   const fitsPage = row.slotSize * 16 <= pageSize || pageSize % (row.slotSize * 4) === 0;
-  if (!fitsPage || row.size <= pageSize || row.lead > 0 || row.size % pageSize > 0) {
+  if (!row.hasChunks && (!fitsPage || row.size <= pageSize || row.lead > 0 || row.size % pageSize > 0)) {
     eachSlotInLines(row, 0, row.size, piece.x, piece.y, piece.width, piece.height, clip, visit);
     return;
   }

@@ -19,7 +19,13 @@ class Strip {
     this.side = blockSize ? Math.sqrt(blockSize) : ribbon;
     this.pitch = this.side * PITCH;
     this.squares = Math.ceil(this.bytes / (blockSize || ribbon * ribbon));
-    this.label = `heap ${heap} · ${blockSize ? formatRoundSize(blockSize) : 'regular'}`;
+  }
+
+  /** Its wordings, the longest first. */
+  labels(frame) {
+    const { heap, blockSize } = this;
+    if (frame.isGlibc && !blockSize) return [frame.stripRows[this.number][0]?.isRegular ? 'mapped chunks' : 'chunks'];
+    return [`heap ${heap} · ${blockSize ? formatRoundSize(blockSize) : 'regular'}`, `heap ${heap}`];
   }
 
   setColumns(columns) {

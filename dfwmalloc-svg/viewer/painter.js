@@ -18,6 +18,7 @@ function makeBrushes(paints, dimming) {
     ...brushes,
     crypto: { pixel: faded(themeColour('accent')), ground, lean: 0 },
     layers: stack(LAYERS),
+    releasableSlot: stack(['releasable', 'absent']),
     unusedLayers: stack(['used', 'management', 'unused', 'unused', 'untouched', 'absent']),
     slots: [['management', 'absent'], ['used', 'untouched'], ['freed', 'absent'], ['never-used', 'absent']].map(stack),
   };
@@ -26,6 +27,11 @@ function makeBrushes(paints, dimming) {
 /** An index of `slots` in the brushes. */
 function slotState(row, slot) {
   return slot < 0 ? 0 : row.usedMask.get(slot) ? 1 : slot < row.used + row.freed ? 2 : 3;
+}
+
+/** In glibc's heap, whether malloc_trim would return the page at an offset. `layers` is scratch space. */
+function isReleasable(row, offset, layers) {
+  return row.hasChunks && row.releasableBytes > 0 && row.pageLayers(row.pageAt(offset), layers)[3] > 0;
 }
 
 class Painter {
@@ -57,7 +63,7 @@ class Painter {
       } else {
         // A gap narrower than a pixel would show at some tiles and not at others.
         const level = levelOf(row, camera.zoom), growth = level === 'blocks' && height * (PITCH - 1) * this.scale < 1 ? PITCH : 1;
-        const piece = { x, y, width: row.isRegular ? width : width * growth, height: height * growth, start, end };
+        const piece = { x, y, width: row.isRibbon ? width : width * growth, height: height * growth, start, end };
         this.#paintPiece(row, piece, clip, level, isBright ? this.bright : this.dim, highlight ?? {});
       }
     });
@@ -113,7 +119,7 @@ class Painter {
       const slot = row.slotAt(start);
       pair[0] = row.residentIn(start, end);
       pair[1] = end - start - pair[0];
-      this.#cell(x, y, width, height, pair, brushes.slots[slotState(row, slot)]);
+      this.#cell(x, y, width, height, pair, isReleasable(row, start, layers) ? brushes.releasableSlot : brushes.slots[slotState(row, slot)]);
       if (site && row.samples?.get(slot)?.site === site) this.sampled.push({ x, y, width, height });
     });
     const right = Math.round((piece.x + piece.width - this.origin.x) * this.scale);
@@ -123,7 +129,7 @@ class Painter {
       this.raster.fill(right - 2 * this.ratio, top, right, top + side + 1, { pixel: pixelOf(this.colours.background) });
     }
     if (row.packing === 'C') this.#paintCorner(piece, top, clamp(Math.round(side / 7), 1, 12 * this.ratio), rowBrushes.crypto);
-    if (!row.isRegular && side >= 176 * this.ratio) this.captions.push({ row, piece });
+    if (!row.isRibbon && side >= 176 * this.ratio) this.captions.push({ row, piece });
   }
 
   /** A row's layers without the absent end that the layout left off. */
@@ -189,7 +195,7 @@ class Painter {
       // Where the heaps' labels are too small to show, the arena's label has their room too.
       const first = arena.strips[0].heading, extra = first * camera.zoom < 12 ? first : 0;
       this.#label(camera, texts, { ...arena, y: arena.y + extra }, arena.heading + extra, 'bold 13px', 'text');
-      for (const strip of arena.strips) this.#label(camera, [strip.label, `heap ${strip.heap}`], strip, strip.heading, '11px', 'muted');
+      for (const strip of arena.strips) this.#label(camera, strip.labels(frame), strip, strip.heading, '11px', 'muted');
     }
     for (const { row, piece } of this.captions) {
       const text = row.isUnused ? 'unused block' : `${row.slotSize} B · ${formatCount(row.used)} of ${formatCount(row.total)} used`;

@@ -29,6 +29,7 @@ class Panels {
     const { selection, history } = this.shared;
     const caveats = [...frame.caveats, ...(history?.caveats ?? []), ...(selection ? [`The map has only ${selection}.`] : [])];
     byId('caveats').replaceChildren(...caveats.map((text) => element('p', '', text)));
+    byId('classes').previousElementSibling.textContent = `${frame.isGlibc ? 'Chunk sizes' : 'Size classes'} by waste`;
     this.#list('classes', frame.classes, (entry) => this.#classEntry(entry));
     this.#list('arenas', frame.arenas, (arena) => this.#entry(arena.name, arena.waste, () => this.viewer.goToArena(arena.id)));
     this.#showTypes(frame.types);
@@ -46,13 +47,15 @@ class Panels {
     return Object.assign(entry, { title: name, onclick });
   }
 
-  #classEntry({ name, waste, resident, blocks, bars }) {
+  #classEntry({ name, waste, resident, blocks, hasRows, bars }) {
     const tallest = Math.max(1, ...bars.map((layers) => layers.reduce((sum, bytes) => sum + bytes)));
     const part = (bytes, layer) => styled(element('i'), { height: `${(16 * bytes) / tallest}px`, background: this.paints[LAYERS[layer]].colour });
     const histogram = element('span', 'histogram', ...bars.map((layers) => element('span', '', ...layers.map(part))));
     const entry = this.#entry(name, waste, () => this.viewer.toggleHighlight({ sizeClass: name }), histogram);
-    entry.title = `${formatBytes(waste)} wasted of ${formatBytes(resident)} resident. The bars are the resident bytes of its ${formatCount(blocks)} blocks, from empty to full.`;
-    entry.dataset.key = name;
+    entry.title = `${formatBytes(waste)} wasted of ${formatBytes(resident)} resident. The bars are the resident bytes of its ${blocks}, from empty to full.`;
+    // glibc mixes sizes, and a dump does not say where each lies.
+    if (hasRows) entry.dataset.key = name;
+    else entry.disabled = true;
     return entry;
   }
 
@@ -135,7 +138,7 @@ function describeArena(frame, id) {
 }
 
 /** What is at an offset of a row. `level` says whether that offset stands for a slot, a page or the block. */
-function describeCell(row, offset, level) {
+function describeCell(frame, row, offset, level) {
   const at = (start) => formatAddress(row.address + BigInt(start));
   const page = row.pageAt(offset), slot = row.slotAt(offset), absent = row.isResident(page) ? '' : ', not resident';
   if (level === 'pages') {
@@ -143,6 +146,9 @@ function describeCell(row, offset, level) {
     const state = absent || (releasable ? ', releasable' : `, ${formatBytes(used)} used, ${formatBytes(pinned)} pinned`);
     return `Page at ${at(row.pageStart(page))}${state}`;
   }
+  if (row.hasChunks && level === 'blocks') return `Heap at ${at(0)}`;
+  if (row.hasChunks && slot >= 0) return `16 bytes of a ${row.usedMask.get(slot) ? 'used' : 'free'} chunk at ${at(row.slotStart(slot))}${absent}`;
+  if (row.isRegular && frame.isGlibc) return `Mapped chunk at ${at(0)}`;
   if (row.isRegular) return `${row.used ? 'Regular allocation' : 'Free gap'} at ${at(0)}`;
   if (row.isUnused) return `Unused block at ${at(0)}`;
   if (level === 'blocks') return `Control block at ${at(0)}`;
@@ -162,7 +168,7 @@ function describe(frame, strip, { row, offset, level }, stackLimit) {
     ['n', `${formatCount(row.slotSize)} B`],
     ['slots', `${formatCount(row.used)} used, ${formatCount(row.freed)} freed, ${formatCount(row.total)} total`],
     ['mgmnt', `${formatCount(row.management)} B`],
-    ['packing', row.packing === 'C' ? 'C (crypto)' : row.packing],
+    ['packing', { C: 'C (crypto)', G: 'G (glibc)' }[row.packing] ?? row.packing],
     ['resident', formatBytes(row.resident)],
     ['wasted', `${formatBytes(row.waste)}, of which ${formatBytes(row.pinnedBytes)} pinned`],
   ];
@@ -170,5 +176,5 @@ function describe(frame, strip, { row, offset, level }, stackLimit) {
   if (sample) fields.push(['sample', `${formatCount(sample.requested)} B requested, ${(sample.age / 1000).toFixed(1)} s old`]);
   const list = element('dl', 'fields', ...fields.flatMap(([name, value]) => [element('dt', '', name), element('dd', '', value)]));
   const stack = sample ? [stackList(frame.site(sample.site)?.frames.slice(0, stackLimit) ?? [])] : [];
-  return [element('b', '', describeCell(row, offset, level)), list, ...stack];
+  return [element('b', '', describeCell(frame, row, offset, level)), list, ...stack];
 }

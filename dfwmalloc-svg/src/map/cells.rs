@@ -10,7 +10,7 @@ use svg::Node;
 use svg::node::element::Group;
 
 use super::legend::Mark;
-use super::scale::{Level, Scale};
+use super::scale::{LEAST_PAGE_OF_CHUNKS, Level, Scale};
 use super::sections::Strip;
 use super::tiles::{GAP_WIDTH, Kind, Tile, Tiles};
 use super::tooltip;
@@ -101,9 +101,18 @@ impl Painter {
             {
                 (Paint::Unused, bytes)
             }
-            Paint::Pinned | Paint::Releasable if self.scale.level == Level::Slots => (Paint::Freed, bytes),
+            Paint::Pinned | Paint::Releasable
+                if self.scale.level == Level::Slots && view.class != Class::Stretches =>
+            {
+                (Paint::Freed, bytes)
+            }
             _ => (paint, bytes),
         })
+    }
+
+    fn shows_chunks(&self, view: &RowView<'_>) -> bool {
+        let Scale { level, side, .. } = self.scale;
+        view.class == Class::Stretches && level == Level::Slots && side >= LEAST_PAGE_OF_CHUNKS
     }
 
     fn fill_pages(&self, drawing: &mut Drawing, view: &RowView<'_>, pages: Range<u64>, rect: Rect) {
@@ -113,6 +122,7 @@ impl Painter {
             let bytes = page * page_size..(page + 1) * page_size;
             let layers = self.layers(view, &view.usage_in(bytes.clone()));
             match layers {
+                _ if self.shows_chunks(view) => fill_chunks(&mut drawing.ink, view, &bytes, cell.shrunk(gap)),
                 // Survivors show as a dot in the page that they pin.
                 [(used, held @ 1..), (_, 0), (free, pinned @ 1..), (_, 0), (_, 0), (_, 0)] => {
                     drawing.ink.fill(free, cell.shrunk(gap));
@@ -220,6 +230,41 @@ fn fill_slot(ink: &mut Ink, view: &RowView<'_>, bytes: Range<u64>, cell: Rect) {
     };
     let usage = view.usage_in(bytes);
     ink.stack(&[(present, usage.resident()), (absent, usage.absent())], cell);
+}
+
+/// A page of glibc's heap in lines, with one rectangle for each run of used bytes. A dump does not say where one used
+/// chunk ends and the next begins.
+fn fill_chunks(ink: &mut Ink, view: &RowView<'_>, page: &Range<u64>, rect: Rect) {
+    const LINES: u64 = 8;
+    let (row, usage) = (view.row, view.usage_in(page.clone()));
+    let layers = layers(&usage);
+    if layers.iter().filter(|(_, bytes)| *bytes > 0).count() == 1 || usage.resident() == 0 {
+        return ink.stack(&layers, rect);
+    }
+    let length = (page.end - page.start) / LINES;
+    for line in 0..LINES {
+        let start = page.start + line * length;
+        let (top, bottom) =
+            (cut(rect.y, rect.height, line, LINES), cut(rect.y, rect.height, line + 1, LINES));
+        let (mut at, end) = (start.max(row.address), row.end().min(start + length));
+        while at < end {
+            let (paint, next) = match row.slot_at(at) {
+                None if at < row.slot_address(0) => (Paint::Management, row.slot_address(0)),
+                None => (Paint::Management, end),
+                Some(slot) => {
+                    let slots = slot..row.slot_at(end - 1).map_or(row.total, |last| last + 1);
+                    let (paint, change) = match row.used_mask.get(slot) {
+                        true => (Paint::Used, row.used_mask.first_clear(slots.clone())),
+                        false => (Paint::Pinned, row.used_mask.first_set(slots.clone())),
+                    };
+                    (paint, row.slot_address(change.unwrap_or(slots.end)))
+                }
+            };
+            let [left, right] = [at, next.min(end)].map(|it| cut(rect.x, rect.width, it - start, length));
+            ink.fill(paint, Rect::new(left, top, right - left, bottom - top));
+            at = next;
+        }
+    }
 }
 
 /// A sparse block must not vanish among dense ones, so its group shows at least two pixels of waste.

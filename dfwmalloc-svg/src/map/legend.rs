@@ -1,11 +1,12 @@
 //! The map's level, scale and colours, in words.
 
+use dfwmalloc_analysis::Class;
 use svg::Node;
 use svg::node::element::{Group, Path};
 
 use super::cells::Painter;
 use super::layout::Layout;
-use super::scale::Level;
+use super::scale::{LEAST_PAGE_OF_CHUNKS, Level};
 use crate::arguments::Order;
 use crate::canvas::{Canvas, NOTE, Rect, rounded, swatch};
 use crate::palette::{ACCENT, MUTED, Paint, TEXT};
@@ -61,7 +62,7 @@ pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Pa
     explanation(layout, level, order).iter().for_each(|paragraph| canvas.paragraph(paragraph, NOTE));
     canvas.y += 6.0;
     let always: &[Paint] = match level {
-        Level::Slots => &[Paint::Used, Paint::Freed],
+        Level::Slots if !is_glibc(layout) => &[Paint::Used, Paint::Freed],
         _ => &[Paint::Used, Paint::Pinned, Paint::Releasable],
     };
     let paints =
@@ -76,14 +77,37 @@ pub fn draw(canvas: &mut Canvas, layout: &Layout<'_>, level: Level, painter: &Pa
     });
 }
 
+/// Whether most of what is drawn is glibc's heap, which has no control blocks.
+fn is_glibc(layout: &Layout<'_>) -> bool {
+    let rows = layout.strips().flat_map(|tiles| &tiles.strip.rows);
+    let is_glibcs = |class| matches!(class, Class::Stretches | Class::Mapped);
+    rows.map(|view| i128::from(view.usage.resident()) * if is_glibcs(view.class) { 1 } else { -1 })
+        .sum::<i128>()
+        > 0
+}
+
 fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> [String; 2] {
     let scale = layout.scale;
+    let (is_glibc, page) = (is_glibc(layout), round_size(scale.page_size));
     let cells = match level {
+        Level::Slots if is_glibc && scale.side >= LEAST_PAGE_OF_CHUNKS => {
+            format!(
+                "Each arena is drawn in address order. A square is a {page} page, with its used and free chunks."
+            )
+        }
+        Level::Slots | Level::Pages if is_glibc => {
+            format!(
+                "Each arena is drawn in address order. A cell is a {page} page, and a dot the used chunks that pin it."
+            )
+        }
+        Level::Blocks if is_glibc => {
+            "A tile is up to 1 MiB of an arena, or a mapped chunk, filled by share of bytes.".into()
+        }
+        Level::Groups if is_glibc => "A tile is a part of an arena, filled by share of bytes.".into(),
         Level::Slots => "A tile is a control block and a cell is a slot.".into(),
         Level::Pages => {
             format!(
-                "A tile is a control block and a cell is a {} page. A dot is the live data that pins a page.",
-                round_size(scale.page_size)
+                "A tile is a control block and a cell is a {page} page. A dot is the live data that pins a page."
             )
         }
         Level::Blocks => "A tile is a control block, filled by share of bytes.".into(),
@@ -103,7 +127,7 @@ fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> [String; 2] {
     let has_regular =
         layout.strips().any(|strip| strip.strip.block_size.is_none() && !strip.strip.is_folded());
     let notes = [
-        (level == Level::Slots && has_regular, " Regular allocations show their pages."),
+        (level == Level::Slots && has_regular && !is_glibc, " Regular allocations show their pages."),
         (
             level != Level::Groups && layout.strips().any(|strip| strip.group > 1),
             " Small blocks are grouped.",

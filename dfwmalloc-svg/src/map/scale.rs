@@ -12,6 +12,8 @@ const PAGE_SIDES: [f64; 15] =
     [64.0, 48.0, 40.0, 32.0, 24.0, 20.0, 16.0, 12.0, 10.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0];
 /// A slot is drawn with a side of at least this many pixels, even if its tile must be enlarged.
 const LEAST_SLOT: f64 = 3.0;
+/// The least side of a page at which glibc's chunks can be made out.
+pub const LEAST_PAGE_OF_CHUNKS: f64 = 32.0;
 /// The most that enlarged tiles may add to the map's area, unless slots were asked for.
 const DISTORTION_LIMIT: f64 = 1.25;
 /// The area that one heap of regular allocations may take beside slots, in square pixels.
@@ -96,21 +98,24 @@ impl Scale {
             (Level::Slots, Some(size)) => {
                 density.max(strip.most_slots as f64 * LEAST_SLOT.powi(2) / size as f64)
             }
-            (Level::Slots, None) if !strip.is_folded() => {
+            (Level::Slots, None) if !strip.is_folded() && !strip.has_chunks() => {
                 density.min(REGULAR_AREA / strip.drawn_bytes.max(1) as f64)
             }
             _ => density,
         }
     }
 
-    /// Whether so much would be enlarged that area no longer tells where the bytes are.
+    /// Whether so much would be enlarged that area no longer tells where the bytes are, or chunks would not show.
     pub fn distorts(&self, sections: &[Section<'_>]) -> bool {
         let strips = sections.iter().flat_map(|section| &section.strips);
         let (drawn, true_area) = strips.fold((0.0, 0.0), |(drawn, true_area), strip| {
             let (bytes, density) = (strip.drawn_bytes as f64, self.density(strip));
             (drawn + bytes * density, true_area + bytes * density.min(self.true_density()))
         });
-        !self.is_forced && drawn > true_area * DISTORTION_LIMIT
+        let hides_chunks = self.level == Level::Slots
+            && self.side < LEAST_PAGE_OF_CHUNKS
+            && sections.iter().flat_map(|section| &section.strips).any(Strip::has_chunks);
+        !self.is_forced && (hides_chunks || drawn > true_area * DISTORTION_LIMIT)
     }
 
     /// The side of the smallest tile. Blocks that would be smaller are grouped, or else drawn at this size.

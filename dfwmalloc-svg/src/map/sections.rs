@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use dfwmalloc_analysis::{Analysis, Arena, RowView, Usage};
+use dfwmalloc_analysis::{Analysis, Arena, Class, RowView, Usage};
 use dfwmalloc_protocol::dump::Packing;
 
 use crate::arguments::{Detail, Order};
@@ -26,7 +26,7 @@ pub struct Section<'a> {
 /// The rows of one heap that are drawn alike, or those of many arenas with a tile for each arena.
 pub struct Strip<'a> {
     pub heap: Option<u32>,
-    /// The size of its largest control block, or none for regular allocations.
+    /// The size of its largest control block, or none for regular allocations and glibc's chunks.
     pub block_size: Option<u64>,
     pub rows: Vec<&'a RowView<'a>>,
     /// The bytes that take up room in the map.
@@ -46,9 +46,15 @@ impl Strip<'_> {
         !self.arenas.is_empty()
     }
 
+    /// Whether its rows are stretches of glibc's heap, which have no blocks to be drawn as squares.
+    pub fn has_chunks(&self) -> bool {
+        !self.is_folded() && self.rows.first().is_some_and(|view| view.class == Class::Stretches)
+    }
+
     /// Whether a row is a regular allocation so large and so little resident that it would crowd out the rest.
     pub fn shortens(&self, view: &RowView<'_>) -> bool {
-        self.block_size.is_none() && view.usage.absent() > self.absent_limit.max(view.usage.resident())
+        view.row.packing == Packing::Regular
+            && view.usage.absent() > self.absent_limit.max(view.usage.resident())
     }
 
     pub fn drawn_size(&self, view: &RowView<'_>) -> u64 {
@@ -64,6 +70,11 @@ impl Strip<'_> {
 /// Whether a row is mere address space: nothing in it is used or resident.
 pub fn is_vacant(view: &RowView<'_>) -> bool {
     view.row.used == 0 && view.usage.resident() == 0
+}
+
+/// Neighbouring slots of glibc's heap are drawn as one, so a page takes few cells.
+fn cells_of_slots(view: &RowView<'_>) -> u64 {
+    if view.class == Class::Stretches { view.row.total / 16 } else { view.row.total }
 }
 
 fn usage_of(rows: &[&RowView<'_>]) -> Usage {
@@ -141,7 +152,8 @@ fn strips<'a>(mut rows: Vec<&'a RowView<'a>>, order: Order, absent_limit: u64) -
         }
     }
     let shape = |view: &RowView<'_>| {
-        (view.row.packing != Packing::Regular).then(|| view.row.size.next_power_of_two())
+        (!matches!(view.row.packing, Packing::Regular | Packing::Glibc))
+            .then(|| view.row.size.next_power_of_two())
     };
     let by_heap =
         BTreeSet::from_iter(rows.iter().map(|view| (view.row.heap, shape(view)))).len() <= STRIP_LIMIT;
@@ -156,7 +168,7 @@ fn strips<'a>(mut rows: Vec<&'a RowView<'a>>, order: Order, absent_limit: u64) -
             block_size: shape.and(rows.iter().map(|view| view.row.size).max()),
             drawn_bytes: 0,
             drawn_rows: drawn().count() as u64,
-            drawn_slots: drawn().map(|view| view.row.total).sum(),
+            drawn_slots: drawn().map(|view| cells_of_slots(view)).sum(),
             most_slots: drawn().map(|view| view.row.total).max().unwrap_or(0),
             arenas: BTreeMap::new(),
             absent_limit,

@@ -1,6 +1,6 @@
 //! Turns a strip's rows into tiles at a scale.
 
-use dfwmalloc_analysis::{RowView, Usage};
+use dfwmalloc_analysis::{Class, RowView, Usage};
 use dfwmalloc_cli::display::Bytes;
 
 use super::layout::LABEL;
@@ -119,6 +119,8 @@ fn label(strip: &Strip<'_>, group: u64, noun: &str, magnification: f64) -> Strin
     };
     match strip.block_size {
         None if strip.is_folded() => "A tile is the resident memory of an arena. Most waste first.".into(),
+        None if strip.has_chunks() => "chunks".into(),
+        None if strip.rows.iter().all(|view| view.class == Class::Mapped) => format!("mapped chunks{note}"),
         None => format!("{heap} · regular{note}"),
         Some(size) if group > 1 => format!("{heap} · {group} × {}{noun}", round_size(size)),
         Some(size) => format!("{heap} · {}{noun}{note}", round_size(size)),

@@ -17,7 +17,7 @@ use crate::wording::{self, TEXT_LIMIT};
 const SITE_LIMIT: usize = 500;
 const STACK_LIMIT: usize = 128;
 
-/// An arena, a heap, and the size of its control blocks or 0 for regular allocations.
+/// An arena, a heap, and the size of its control blocks or 0 for regular allocations and glibc's chunks.
 type StripKey = (u32, u32, u64);
 
 /// The addresses that take up room in any frame, by strip. The viewer lays out these and not the rows, so a
@@ -29,7 +29,7 @@ impl Extents {
     /// Notes a row, and returns the number of its strip.
     fn add(&mut self, view: &RowView<'_>, page_size: u64) -> usize {
         let (row, count) = (view.row, self.0.len());
-        let block_size = if row.packing == Packing::Regular { 0 } else { row.size };
+        let block_size = if matches!(row.packing, Packing::Regular | Packing::Glibc) { 0 } else { row.size };
         let (number, ranges) = self.0.entry((row.arena, row.heap, block_size)).or_insert((count, Vec::new()));
         let end = row.address + drawn_size(view, page_size);
         match ranges.last_mut() {
@@ -84,11 +84,16 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
             strip,
             class_numbers.get(&view.class).copied().unwrap_or(class_numbers.len()),
         );
+        if view.class == Class::Stretches {
+            pack_mask(&mut packed, &kept_pages(view, metadata.page_size));
+        }
     }
     let samples = pack_samples(&mut packed, metadata, &rows);
     let classes = analysis.classes.iter().map(|class| {
         json!({ "name": class.class.to_string(), "waste": class.usage.waste(), "resident": class.usage.resident(),
-                "blocks": class.blocks, "bars": class.usage_by_fullness.map(resident_layers) })
+                "blocks": wording::counted(class.blocks, class.unit()),
+                "hasRows": !matches!(class.class, Class::Chunks(_) | Class::FreePages),
+                "bars": class.usage_by_fullness.map(resident_layers) })
     });
     let arenas = analysis.arenas.iter().map(|arena| {
         json!({ "id": arena.id, "name": wording::arena_name(arena), "waste": arena.usage.waste(),
@@ -108,11 +113,18 @@ pub fn pack(analysis: &Analysis<'_>, arguments: &Arguments, extents: &mut Extent
         "arenas": Vec::from_iter(arenas),
         "sites": analysis.sites_by(Some(Ranking::Pinned)).map(|sites| describe_sites(&sites, analysis)),
         "types": super::types::describe(analysis),
+        "isGlibc": metadata.glibc.is_some(),
         "pageSize": metadata.page_size,
         "rows": rows.len(),
         "samples": samples,
         "packed": base64::engine::general_purpose::STANDARD.encode(packed),
     })
+}
+
+/// The pages of a `G` row that are pinned although no chunk on them is used.
+fn kept_pages(view: &RowView<'_>, page_size: u64) -> Mask {
+    let pages = view.row.pages(page_size).map(|page| view.usage_in(page * page_size..(page + 1) * page_size));
+    pages.map(|usage| usage.live == 0 && usage.free_pinned > 0).collect()
 }
 
 /// The first four of `LAYERS` in the script.

@@ -1,7 +1,10 @@
 //! Which allocators a process has loaded, as far as its files tell.
 
+use std::ffi::CStr;
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 
+use memchr::memmem;
 use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, Sym};
 use object::{LittleEndian as Little, ReadCache};
@@ -12,13 +15,35 @@ pub const OURS: &str = "dfwmalloc";
 pub const GLIBC: &str = "glibc";
 pub const UNKNOWN: &str = "unknown";
 
-/// Each other allocator: its name, the starts of its files' names, and a function that only it has.
-const OTHERS: [(&str, &[&str], &[u8]); 4] = [
-    ("jemalloc", &["libjemalloc"], b"mallctl"),
-    ("tcmalloc", &["libtcmalloc"], b"tc_malloc"),
-    ("mimalloc", &["libmimalloc"], b"mi_malloc"),
-    ("musl", &["ld-musl-", "libc.musl-"], b"__dls2b"),
+/// An allocator whose heap this tool does not read.
+struct Other {
+    name: &'static str,
+    /// How the names of its files start.
+    files: &'static [&'static str],
+    /// A function that only it exports.
+    function: &'static [u8],
+    /// Text in a program that has it linked in: a message of its own, or a symbol.
+    marks: &'static [&'static [u8]],
+}
+
+const OTHERS: [Other; 4] = [
+    Other { name: "jemalloc", files: &["libjemalloc"], function: b"mallctl", marks: &[b"<jemalloc>: "] },
+    Other { name: "tcmalloc", files: &["libtcmalloc"], function: b"tc_malloc", marks: &[b"MALLOC:   %12"] },
+    Other {
+        name: "mimalloc",
+        files: &["libmimalloc"],
+        function: b"mi_malloc",
+        marks: &[b"mimalloc: warning: "],
+    },
+    Other {
+        name: "musl",
+        files: &["ld-musl-", "libc.musl-"],
+        function: b"__dls2b",
+        marks: &[b"No error information\0", b"\0__malloc_context\0"],
+    },
 ];
+/// How much of a file is searched for text.
+const SEARCH_LIMIT: u64 = 256 << 20;
 
 pub struct Allocators {
     pub has_ours: bool,
@@ -78,7 +103,46 @@ fn preloaded<'a>(subject: &Subject, objects: &[&'a str]) -> Vec<&'a str> {
 
 fn by_file_name(path: &str) -> Option<&'static str> {
     let is_named = |starts: &[&str]| starts.iter().any(|start| file_name(path).starts_with(start));
-    OTHERS.iter().find(|(_, starts, _)| is_named(starts)).map(|(name, ..)| *name)
+    OTHERS.iter().find(|it| is_named(it.files)).map(|it| it.name)
+}
+
+/// The allocator that the program has linked in, or that is its C library under another name. This reads whole files.
+pub fn linked_in(subject: &Subject) -> Option<&'static str> {
+    let is_candidate = |path: &&str| *path == subject.executable || file_name(path) == "libc.so";
+    subject.objects().into_iter().filter(is_candidate).find_map(|path| {
+        search(subject.open(path)?, |bytes| {
+            OTHERS
+                .iter()
+                .find(|it| it.marks.iter().any(|mark| memmem::find(bytes, mark).is_some()))
+                .map(|it| it.name)
+        })
+    })
+}
+
+/// `glibc 2.36`, if the file of a running process says so. That of a core may have been upgraded since.
+pub fn glibc_with_version(subject: &Subject) -> String {
+    let version = |bytes: &[u8]| {
+        let texts = memmem::find_iter(bytes, b"glibc 2.")
+            .filter_map(|at| CStr::from_bytes_until_nul(&bytes[at..]).ok());
+        texts
+            .flat_map(CStr::to_str)
+            .find(|text| text["glibc 2.".len()..].parse::<u8>().is_ok())
+            .map(str::to_owned)
+    };
+    let file =
+        subject.process.and_then(|_| subject.open(subject.objects().into_iter().find(|it| is_glibc(it))?));
+    file.and_then(|file| search(file, version)).unwrap_or(GLIBC.into())
+}
+
+/// Shows a file to `find`, in pieces that overlap by more than any text that is looked for.
+fn search<T>(file: File, find: impl Fn(&[u8]) -> Option<T>) -> Option<T> {
+    const STEP: usize = 256 << 10;
+    let mut piece = vec![0; STEP + 64];
+    let offsets = (0..file.metadata().ok()?.len().min(SEARCH_LIMIT)).step_by(STEP);
+    offsets.into_iter().find_map(|offset| {
+        let length = file.read_at(&mut piece, offset).ok()?;
+        find(&piece[..length])
+    })
 }
 
 /// The allocator in a file that exports `malloc`.
@@ -97,8 +161,8 @@ fn by_symbols(file: File, path: &str) -> Option<String> {
         let mut rests = defined.filter_map(|it| names.get(it.st_name(Little) as usize..)?.strip_prefix(name));
         rests.any(|rest| rest.starts_with(b"\0"))
     };
-    exports(b"malloc").then(|| match OTHERS.iter().find(|(.., function)| exports(function)) {
-        Some((name, ..)) => (*name).to_owned(),
+    exports(b"malloc").then(|| match OTHERS.iter().find(|it| exports(it.function)) {
+        Some(other) => other.name.to_owned(),
         None if is_glibc(path) => GLIBC.to_owned(),
         None => format!("the malloc in {}", file_name(path)),
     })

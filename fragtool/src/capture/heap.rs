@@ -10,6 +10,9 @@ use super::ours;
 use super::progress::Progress;
 use super::subject::Subject;
 
+/// Where glibc has less than this, another allocator may be doing the work.
+const SMALL_HEAP: u64 = 4 << 20;
+
 /// A dump that has the rows of the process's `malloc`, or says why not.
 pub struct Reading {
     pub draft: Draft,
@@ -27,15 +30,16 @@ pub fn read(subject: &mut Subject, loaded: &Allocators) -> Result<Reading> {
     let mut progress = Progress::new(subject.is_quiet);
     let glibc = glibc::read(subject.source, subject.areas, &mut |done, all| progress.show(done, all));
     drop(progress);
-    let other = loaded.other.as_deref();
+    let is_small = glibc.as_ref().map_or(!loaded.has_ours, |heap| heap.size() < SMALL_HEAP);
+    let other = loaded.other.as_deref().or_else(|| is_small.then(|| allocators::linked_in(subject))?);
     Ok(match (glibc, description) {
         (Err(error @ glibc::Error::OutOfTime), _) => bail!(error),
-        (Ok(heap), _) if heap.is_in_use() => of_glibc(subject, heap, other),
+        (Ok(heap), _) if heap.size() > 0 => of_glibc(subject, heap, other),
         (Err(error), _) if error != glibc::Error::NotFound => {
             unread(subject, allocators::GLIBC, &error.to_string())
         }
         _ if other.is_some() => {
-            let name = loaded.likeliest();
+            let name = other.unwrap_or_default();
             unread(subject, name, &format!("it runs on {name}, whose heap this tool does not read"))
         }
         // A program may link the allocator and never use it.
@@ -61,7 +65,7 @@ fn of_ours(draft: Draft) -> Reading {
 }
 
 fn of_glibc(subject: &mut Subject, heap: Heap, beside: Option<&str>) -> Reading {
-    let mut draft = begin(subject, allocators::GLIBC);
+    let mut draft = begin(subject, &allocators::glibc_with_version(subject));
     beside.inspect(|name| draft.note("malloc_beside", name));
     draft.append(|writer| {
         heap.write_notes(writer);

@@ -42,6 +42,9 @@ use subject::Subject;
 /// The largest dump: the most that the tools can read. A terabyte of 256-byte slots takes two thirds of this.
 pub const SIZE_LIMIT: usize = reader::MOST_TEXT as usize;
 
+/// Reading takes time in proportion to the memory, so the timeout is granted anew for each 4 GiB.
+const KILOBYTES_IN_TIMEOUT: u64 = 4 << 20;
+
 /// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
 #[group(id = "capture")]
@@ -49,7 +52,7 @@ pub struct Options {
     /// Read the process's memory from outside and send no signal; needs ptrace permission
     #[arg(long)]
     pub no_signal: bool,
-    /// Give up on a dump after this long, such as 500ms or 2m
+    /// Give up on a dump after this long, such as 500ms or 2m; reading memory gets as much again for each 4 GiB
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub timeout: Duration,
     /// Print no notes and no progress, as when many processes are read.
@@ -142,7 +145,9 @@ fn from_memory(
     options: &Options,
     deadline: Instant,
 ) -> Result<Vec<u8>> {
-    let mut live = Live::open(process, deadline)?;
+    let kilobytes = process.live_thread()?.status.rssanon.unwrap_or(0);
+    let extra = options.timeout * (kilobytes / KILOBYTES_IN_TIMEOUT) as u32;
+    let mut live = Live::open(process, deadline + extra)?;
     // A dump with no rows is no substitute where the signal would give them.
     if let (Some(_), Some(closed)) = (beacon, live.closed()) {
         bail!("{closed}");

@@ -39,8 +39,8 @@ pub struct Extent {
     pub end: u64,
     /// How far it could grow.
     pub reach: u64,
-    /// It comes from `brk`, so it can shrink, and others may have taken pieces in between.
-    pub is_break: bool,
+    /// The program's break, if it comes from `brk`. Others may have taken pieces in between, or after it.
+    pub break_at: Option<u64>,
 }
 
 impl Arena {
@@ -96,13 +96,13 @@ fn main_arena(bytes: &[u8], map: &Map, roots: &Roots) -> Arena {
         let is_named = map.areas.iter().any(|area| area.path == "[heap]" && area.addresses.contains(&base));
         let (start, end) = (base.next_multiple_of(header::SIZE), counted_end.unwrap_or(mapped_end));
         let reach = if arena.is_contiguous { ADDRESS_LIMIT } else { end };
-        let is_break = arena.is_contiguous || is_named;
+        let break_at = (arena.is_contiguous || is_named).then_some(mapped_end);
         arena.extents.extend((start < end).then_some(Extent {
             start,
             first_chunk: start,
             end,
             reach,
-            is_break,
+break_at,
         }));
     }
     arena
@@ -132,7 +132,7 @@ fn heaps(memory: &mut Memory, arena: u64, top: u64, roots: &Roots) -> Vec<Extent
         let first_chunk = start + taken.next_multiple_of(header::SIZE);
         let is_sound = owner == arena && size.is_multiple_of(PAGE) && taken < size && size <= largest;
         let reach = start + largest;
-        is_sound.then(|| (Extent { start, first_chunk, end: start + size, reach, is_break: false }, previous))
+        is_sound.then(|| (Extent { start, first_chunk, end: start + size, reach, break_at: None }, previous))
     };
     let (mut extents, mut seen, mut start) = (Vec::new(), HashSet::from([first]), top / largest * largest);
     while let Some((extent, previous)) = seen.insert(start).then(|| read(start)).flatten() {

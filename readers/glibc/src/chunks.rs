@@ -55,7 +55,7 @@ impl<'a, 'm> Walker<'a, 'm> {
             probes_left: FIRST_PROBES,
             arena: 0,
             top_field: 0,
-            extent: Extent { start: 0, first_chunk: 0, end: 0, reach: 0, is_break: false },
+            extent: Extent { start: 0, first_chunk: 0, end: 0, reach: 0, break_at: None },
             top: None,
         }
     }
@@ -70,7 +70,7 @@ impl<'a, 'm> Walker<'a, 'm> {
     pub fn walk_extent(&mut self, extent: &Extent) -> Vec<Stretch> {
         self.begin(extent);
         let mut stretches = vec![self.walk()];
-        while let Some(last) = stretches.last().filter(|it| extent.is_break && it.ending == Ending::Fence) {
+        while let Some(last) = stretches.last().filter(|it| extent.break_at.is_some() && it.ending == Ending::Fence) {
             match self.next_sound_chunk(last.end) {
                 start if start < extent.end => (self.extent.start, self.extent.first_chunk) = (start, start),
                 _ => break,
@@ -155,7 +155,7 @@ impl<'a, 'm> Walker<'a, 'm> {
         if let Some(end) = end.filter(|end| *end > top && end.is_multiple_of(PAGE)) {
             stretch.end = stretch.end.min(end);
         }
-        stretch.can_shrink = self.extent.is_break;
+        stretch.can_shrink = self.extent.break_at.is_some_and(|end| stretch.end >= end);
         stretch.end_with_top(top);
     }
 

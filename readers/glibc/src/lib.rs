@@ -137,9 +137,10 @@ fn read_all(memory: &mut Memory, map: &Map, progress: &mut dyn FnMut(u64, u64)) 
 }
 
 impl Heap {
-    /// Whether `malloc` has ever taken memory from the kernel. If not, another allocator may have replaced it.
-    pub fn is_in_use(&self) -> bool {
-        self.arenas.iter().any(|arena| arena.size > 0) || self.roots.settings.most_mapped_bytes > 0
+    /// The bytes that `malloc` has from the kernel. With none, another allocator may have replaced it.
+    pub fn size(&self) -> u64 {
+        let mapped = self.mapped.iter().map(|chunk| chunk.mapping.end - chunk.mapping.start);
+        self.arenas.iter().map(|arena| arena.size).chain(mapped).sum()
     }
 
     /// What could not be read.

@@ -150,7 +150,7 @@ impl Search<'_, '_, '_> {
         (could_be && self.arena_bytes_left > 0 && self.false_starts_left > 0).then_some(())?;
         let (start, end) =
             (room.start, room.end.min(room.start + self.arena_bytes_left.min(crate::SIZE_LIMIT)));
-        let extent = Extent { start, first_chunk: start, end, reach: end, is_break: false };
+        let extent = Extent { start, first_chunk: start, end, reach: end, break_at: None };
         let Some(stretch) = self.walker.try_extent(&extent) else {
             self.false_starts_left -= 1;
             return None;

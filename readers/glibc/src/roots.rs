@@ -60,7 +60,6 @@ pub struct Settings {
     pub trim_unit: u64,
     /// Each heap starts at a multiple of this.
     pub largest_heap: u64,
-    pub most_mapped_bytes: u64,
     /// The main arena's first byte.
     pub base: u64,
     /// The most chunks in one bin of a tcache.
@@ -188,7 +187,6 @@ impl Settings {
             is_dynamic: is_fixed == 0,
             trim_unit: transparent_page.max(PAGE),
             largest_heap: if huge_page == 0 { 64 << 20 } else { huge_page.wrapping_mul(4) },
-            most_mapped_bytes,
             base,
             tcache_count,
         })
