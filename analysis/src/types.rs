@@ -156,7 +156,8 @@ pub fn total_holding<'a>(holdings: impl IntoIterator<Item = &'a Holding>) -> Hol
 
 /// The margin of a sum or a difference of independent estimates.
 fn combined(one: u64, other: u64) -> u64 {
-    (one as f64).hypot(other as f64).round() as u64
+    // `hypot` would need glibc 2.35.
+    ((one as f64).powi(2) + (other as f64).powi(2)).sqrt().round() as u64
 }
 
 /// Adds up the holdings of each key.

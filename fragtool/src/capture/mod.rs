@@ -165,15 +165,7 @@ fn fill(subject: &mut Subject, answer: Option<Draft>) -> Result<Vec<u8>> {
         _ => heap::read(subject, &loaded)?,
     };
     let mut dump = draft.finish()?;
-    let Subject { areas, files, .. } = *subject;
-    match subject.closed {
-        Some(why) => objects::note_missing(&mut dump, areas, &anyhow!("{why}")),
-        None => {
-            let is_core = subject.process.is_none();
-            let memory = objects::Subject { source: subject.source, areas, open: files.open, is_core };
-            objects::add(&mut dump, memory, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks));
-        }
-    }
+    objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks));
     Ok(dump)
 }
 

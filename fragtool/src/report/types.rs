@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Action, Analysis, Remedy, TypeName, Types, Usage, total_holding};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
-use dfwmalloc_protocol::dump::Holding;
+use dfwmalloc_protocol::dump::{Holding, Python};
 use serde::Serialize;
 
 use super::Report;
@@ -12,7 +12,7 @@ use super::Report;
 /// How many types, and how many sizes of unnamed blocks, fit the screen.
 const LINES: usize = 4;
 const UNNAMED_LINES: usize = 2;
-const NAME_WIDTH: usize = 30;
+const NAME_WIDTH: usize = 28;
 
 pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     let analysis = report.analysis;
@@ -36,16 +36,12 @@ pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io
         return Ok(());
     }
     let all = total_holding(types.ranked.iter().map(|it| &it.1).chain(types.unnamed.iter().map(|it| &it.1)));
-    let error = if types.is_sampled() { "error" } else { "" };
+    let error = |text: &str| if types.is_sampled() { format!("{text:>7}") } else { String::new() };
+    let heading = error("error");
     writeln!(
         out,
-        "\n{:<NAME_WIDTH$}{:>9}{:>7}{:>10}{:>12}{}",
-        "Type",
-        "pins",
-        "share",
-        "live",
-        "count",
-        cell(error)
+        "\n{:<NAME_WIDTH$}{:>9}{heading}{:>7}{:>10}{:>12}{heading}",
+        "Type", "pins", "share", "live", "count"
     )?;
     let mut line = |name: &str, holding: &Holding| {
         // A C++ name is often too long for a cell, and its end is as telling as its start.
@@ -57,9 +53,12 @@ pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io
         };
         let (pinned, share) = (Bytes(holding.pinned), Percent::of(holding.pinned, all.pinned));
         let (live, count) = (Bytes(holding.live), Count(holding.count));
-        let error =
-            if types.is_sampled() { format!("±{}", Bytes(holding.pinned_margin)) } else { String::new() };
-        writeln!(out, "{name:<NAME_WIDTH$}{pinned:>9}{share:>7}{live:>10}{count:>12}{}", cell(&error))
+        let pinned_error = error(&relative(holding.pinned_margin, holding.pinned));
+        let live_error = error(&relative(holding.live_margin, holding.live));
+        writeln!(
+            out,
+            "{name:<NAME_WIDTH$}{pinned:>9}{pinned_error}{share:>7}{live:>10}{count:>12}{live_error}"
+        )
     };
     let [shown, rest] = split(&types.ranked, &all, top, LINES);
     shown.iter().try_for_each(|(name, holding)| line(&name.to_string(), holding))?;
@@ -75,13 +74,19 @@ pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io
         line(name, &total_holding(rest.iter().map(|it| &it.1)))?;
     }
     if types.is_sampled() {
-        writeln!(out, "Scaled up from {} of {} pages.", Count(types.pages_read), Count(types.pages))?;
+        let (read, all) = (Count(types.pages_read), Count(types.pages));
+        writeln!(out, "Scaled up from {read} of {all} pages. The errors hold 19 times in 20.")?;
     }
     Ok(())
 }
 
-fn cell(text: &str) -> String {
-    if text.is_empty() { String::new() } else { format!("{text:>11}") }
+/// A margin as a share of its figure.
+fn relative(margin: u64, figure: u64) -> String {
+    match Percent::of(margin, figure).0 {
+        _ if figure == 0 => "-".into(),
+        percent @ ..9.95 => format!("±{percent:.1}%"),
+        percent => format!("±{:.0}%", percent.min(999.0)),
+    }
 }
 
 fn unnamed_size(size: u64) -> String {
@@ -108,21 +113,28 @@ fn pools(analysis: &Analysis<'_>) -> Usage {
     analysis.classes.iter().filter(|class| class.class.is_python()).map(|class| class.usage).sum()
 }
 
-/// The sentence for one of Python's two remedies.
+/// What to do for one of Python's two remedies. The first line stands alone.
 pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
-    let library = analysis.dump.metadata().library.as_deref();
-    match remedy.action {
-        Action::PythonOnMalloc if library.is_some_and(|it| it.starts_with(|c: char| c.is_ascii_digit())) => {
-            "Restart with PYTHONMALLOC=malloc".into()
-        }
-        Action::PythonOnMalloc => "Restart with PYTHONMALLOC=malloc LD_PRELOAD=libdfwmalloc.so".into(),
-        _ => {
-            let worst = analysis.worst_type().filter(|(worst, _)| worst.language == "python");
-            let survivors =
-                worst.map_or("survivor".into(), |(worst, _)| shorten(&worst.name, 24).into_owned());
-            format!("Repack: copy each {survivors}, then drop the originals")
-        }
+    if remedy.action == Action::PythonOnMalloc {
+        let library = analysis.dump.metadata().library.as_deref();
+        let is_on_ours = library.is_some_and(|it| it.starts_with(|c: char| c.is_ascii_digit()));
+        let preload = if is_on_ours { "" } else { "\n  LD_PRELOAD=$(dfwmalloc-fragtool library default)" };
+        // A program that falls idle makes no call in which its pages could go back.
+        return format!(
+            "Restart with Python's objects on DFWMalloc\n  PYTHONMALLOC=malloc DFWMALLOC_BACKGROUND=1{preload}\n\
+             This saving is part of that of repacking."
+        );
     }
+    let worst = analysis.worst_type().map(|(worst, _)| worst).filter(|worst| worst.language == "python");
+    let first = match &worst {
+        Some(worst) if worst.name.ends_with(Python::ON_FREE_LIST) => {
+            return "Call gc.collect(), which empties Python's free lists".into();
+        }
+        Some(worst) => format!("Repack what survives, above all each {}", shorten(&worst.name, 22)),
+        None => "Repack the Python objects that survive".into(),
+    };
+    // A copy made while the original lives would fill one of the holes.
+    format!("{first}\nPickle them all, drop them, and then load them again.")
 }
 
 #[derive(Serialize)]

@@ -125,7 +125,7 @@ impl Names {
     /// most often the first.
     fn module(&mut self, program: &mut Program<'_>, dict: u64) -> Option<String> {
         const KEYS_IN_DICT: u64 = 32;
-        const KEYS_TRIED: usize = 16;
+        const KEYS_TRIED: usize = 256;
         let keys = program.word(dict.checked_add(KEYS_IN_DICT)?).filter(|&keys| program.is_data(keys))?;
         program.copy(keys / PAGE * PAGE..keys + PAGE, &mut self.keys);
         let words: Vec<_> = self.keys.words().skip((keys % PAGE / 8) as usize).take(512).collect();

@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use crate::blocks::Block;
 use crate::cxx::Classes;
 use crate::pins::Pins;
-use crate::tally::{Amount, Tally};
+use crate::tally::{Amount, Tally, Uncertain};
 
 /// Unnamed blocks larger than this are grouped by powers of two.
 const LARGEST_OWN_GROUP: u64 = 1024;
@@ -56,7 +56,7 @@ pub struct Census<'a, 'p> {
     by_kind: HashMap<Kind, usize>,
     by_name: HashMap<(String, Option<String>, String), usize>,
     read: Tally,
-    uncertain: Amount,
+    uncertain: Uncertain,
     naming: Naming,
     bytes: Vec<u8>,
     on_page: Vec<usize>,
@@ -80,7 +80,7 @@ impl<'a, 'p> Census<'a, 'p> {
             by_kind: HashMap::default(),
             by_name: HashMap::default(),
             read: Tally::default(),
-            uncertain: Amount::default(),
+            uncertain: Uncertain::default(),
             naming: Naming::default(),
             bytes: Vec::new(),
             on_page: Vec::new(),
@@ -96,8 +96,7 @@ impl<'a, 'p> Census<'a, 'p> {
         let chance = (whole.live + whole.pinned) / self.certain_from;
         self.naming.pages += 1;
         if chance < 1.0 {
-            self.uncertain.live += whole.live;
-            self.uncertain.pinned += whole.pinned;
+            self.uncertain.add(whole);
             if lot(blocks[0].start / PAGE) >= chance {
                 return;
             }
@@ -190,7 +189,7 @@ impl<'a, 'p> Census<'a, 'p> {
         }
         let mut types = Vec::new();
         for Group { found, is_named, size, tally, pages, .. } in self.groups {
-            let holding = tally.estimate(&self.read, self.uncertain);
+            let holding = tally.estimate(&self.read, &self.uncertain);
             if is_named {
                 types.push((Type { holding, ..found }, pages));
             } else {

@@ -24,6 +24,10 @@ use pins::Pins;
 /// Of a heap with more pages than this, about so many are read to name the types.
 pub const MOST_PAGES: u64 = 32_768;
 
+/// The source gave up. The dump is whole, but has no types.
+#[derive(Debug)]
+pub struct OutOfTime;
+
 /// Adds Python's pools and the types to the text of a whole dump. That of a plain C program stays as it is.
 ///
 /// `chunks` are the used blocks of glibc's heap, in address order: what `malloc` returned, and the usable bytes.
@@ -32,13 +36,13 @@ pub fn complete(
     program: &mut Program<'_>,
     chunks: impl Iterator<Item = (u64, u64)>,
     most_pages: u64,
-) {
+) -> Result<(), OutOfTime> {
     let found = dfwmalloc_python::find(program);
     if found.is_none() && !cxx::is_in_program(program) {
-        return;
+        return Ok(());
     }
     // Whoever reads this dump next will say what is wrong with it.
-    let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return };
+    let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return Ok(()) };
     let mut python = found.map(|found| found.read(program, &malloc));
     let pools = python.iter().flat_map(|it| &it.rows);
     let all = malloc.rows().iter().chain(pools).cloned().collect();
@@ -48,6 +52,7 @@ pub fn complete(
         python.iter().for_each(|it| it.summary.write(&it.rows, writer));
         naming.iter().for_each(|it| it.write(writer));
     });
+    naming.map(drop).ok_or(OutOfTime)
 }
 
 /// For a process whose memory cannot be read: if it runs Python, notes in its dump that this heap is missing, and

@@ -1,8 +1,10 @@
 //! Sums over a sample of pages, each read with a known chance.
 //!
 //! A page that was certain to be read counts as it is. The others are scaled up by their chances, and then by one
-//! ratio that makes them add up to what the masks say of all such pages.
+//! ratio that makes them add up to what the masks say of all such pages. Pages that are mostly free have a ratio
+//! of their own: the few survivors on them would otherwise be scaled by what a dense type's pages happen to yield.
 
+use dfwmalloc_analysis::total_holding;
 use dfwmalloc_protocol::dump::Holding;
 
 /// Blocks, and the bytes that they hold and pin.
@@ -13,9 +15,31 @@ pub struct Amount {
     pub pinned: f64,
 }
 
+impl Amount {
+    /// For a whole page: 1 if it is mostly free.
+    fn stratum(&self) -> usize {
+        usize::from(self.pinned > self.live)
+    }
+}
+
+/// All pages that had a chance below 1, read or not.
+#[derive(Default)]
+pub struct Uncertain([Amount; 2]);
+
+impl Uncertain {
+    pub fn add(&mut self, whole: Amount) {
+        let sum = &mut self.0[whole.stratum()];
+        sum.live += whole.live;
+        sum.pinned += whole.pinned;
+    }
+}
+
 /// Of one type on the pages that were read, or of everything on them.
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
+#[derive(Default)]
+pub struct Tally([Stratum; 2]);
+
+#[derive(Default)]
+struct Stratum {
     count: Sums,
     live: Sums,
     pinned: Sums,
@@ -33,13 +57,20 @@ struct Sums {
 impl Tally {
     /// Adds `part` of a page that has `whole`.
     pub fn add(&mut self, part: Amount, whole: Amount, chance: f64) {
-        self.count.add(part.count, whole.count, chance);
-        self.live.add(part.live, whole.live, chance);
-        self.pinned.add(part.pinned, whole.pinned, chance);
+        let sums = &mut self.0[whole.stratum()];
+        sums.count.add(part.count, whole.count, chance);
+        sums.live.add(part.live, whole.live, chance);
+        sums.pinned.add(part.pinned, whole.pinned, chance);
     }
 
-    /// `all` is the tally of everything read, and `uncertain` is on all pages that had a chance below 1.
-    pub fn estimate(&self, all: &Self, uncertain: Amount) -> Holding {
+    /// `all` is the tally of everything read.
+    pub fn estimate(&self, all: &Self, uncertain: &Uncertain) -> Holding {
+        total_holding(&[0, 1].map(|index| self.0[index].estimate(&all.0[index], uncertain.0[index])))
+    }
+}
+
+impl Stratum {
+    fn estimate(&self, all: &Self, uncertain: Amount) -> Holding {
         let (live, live_margin) = self.live.estimate(&all.live, uncertain.live);
         let (pinned, pinned_margin) = self.pinned.estimate(&all.pinned, uncertain.pinned);
         // By the ratio of the bytes, so that blocks of one size keep it.
