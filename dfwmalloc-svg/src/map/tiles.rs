@@ -165,7 +165,9 @@ fn ribbon<'a>(strip: &Strip<'a>, scale: Scale) -> (Vec<Tile<'a>>, f64) {
     let density = scale.density(strip);
     let page_side = (scale.page_size as f64 * density).sqrt().max(1.0);
     let typical_side = (strip.drawn_bytes as f64 * density / strip.drawn_rows.max(1) as f64).sqrt();
-    let height = ((typical_side.clamp(12.0, 64.0) / page_side).ceil() * page_side).round();
+    // Pages that show their chunks follow one another in a single line.
+    let most = if strip.has_chunks() && scale.level == Level::Slots { page_side.max(12.0) } else { 64.0 };
+    let height = ((typical_side.clamp(12.0, most) / page_side).ceil() * page_side).round();
     let width_of = |view: &RowView<'_>| strip.drawn_size(view) as f64 * density / height;
     let mean_width = typical_side * typical_side / height;
     // Where the rows are mostly slivers, a mark for every gap would take more room than they do.

@@ -24,8 +24,10 @@ pub fn draw(canvas: &mut Canvas, analysis: &Analysis<'_>) {
     if worst.is_empty() {
         return;
     }
-    canvas.heading("Size classes that waste most");
-    canvas.paragraph("The bars are resident bytes, by how full their blocks are.", NOTE);
+    let is_glibc = analysis.dump.metadata().glibc.is_some();
+    canvas.heading(if is_glibc { "Chunk sizes that pin most" } else { "Size classes that waste most" });
+    let units = if is_glibc { "pages" } else { "blocks" };
+    canvas.paragraph(&format!("The bars are resident bytes, by how full their {units} are."), NOTE);
     for line in worst.chunks(columns) {
         for (column, class) in line.iter().enumerate() {
             let rect = Rect::new(column as f64 * (width + GAP), canvas.y + 6.0, width, HEIGHT);
@@ -64,7 +66,7 @@ fn histogram(canvas: &mut Canvas, class: &ClassSummary, rect: Rect) {
         let height = (rect.height * usage.resident() as f64 / tallest as f64).round().max(1.0);
         let x = (rect.x + bin as f64 * pitch).round();
         let percent = |bin| bin * 100 / FULLNESS_BINS;
-        let blocks = counted(class.fullness[bin], "block");
+        let blocks = counted(class.fullness[bin], class.unit());
         let mut bar = with_tooltip(&[
             format!("{blocks}, {}-{}% full", percent(bin), percent(bin + 1)),
             waste_of(usage),
@@ -77,7 +79,7 @@ fn histogram(canvas: &mut Canvas, class: &ClassSummary, rect: Rect) {
     canvas.add(Rect::new(rect.x, rect.bottom(), rect.width, 1.0).filled(RULE));
     let baseline = rect.bottom() + 14.0;
     canvas.add(label("empty", rect.x, baseline, SMALL));
-    let blocks = SMALL.fit(&counted(class.blocks, "block"), rect.width - 60.0);
+    let blocks = SMALL.fit(&counted(class.blocks, class.unit()), rect.width - 60.0);
     canvas.add(label_around(&blocks, rect.x + rect.width / 2.0 + 7.0, baseline, SMALL));
     canvas.add(label_before("full", rect.right(), baseline, SMALL));
 }

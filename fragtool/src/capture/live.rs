@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{ErrorKind, IoSliceMut, Read};
+use std::io::{ErrorKind, Read};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
@@ -12,18 +12,13 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, bail, ensure};
 use dfwmalloc_protocol::writer::Writer;
 use dfwmalloc_walker::procfs::{Pagemap, PagemapFile, describe_process};
-use dfwmalloc_walker::{PAGE, Source, THREAD_NAME_SIZE};
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use dfwmalloc_walker::{Source, THREAD_NAME_SIZE};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 
+use super::bulk;
 use super::subject::{Area, Subject};
 use crate::process::{Mapping, Process, Thread, in_root};
-
-/// A shorter read gains nothing from a look at the page tables.
-const LEAST_BULK: usize = 32 << 10;
-/// Bits of an entry of `pagemap`.
-const PRESENT_AND_EXCLUSIVE: u64 = 1 << 63 | 1 << 56;
 
 pub struct Live<'a> {
     process: &'a Process,
@@ -89,21 +84,6 @@ impl<'a> Live<'a> {
         })
     }
 
-    /// `process_vm_readv` is several times faster than the file. But it pins the pages, and the kernel first gives
-    /// the process a copy of each that it shares since a `fork`. So it gets only pages that nobody else has.
-    fn read_in_bulk(&self, address: u64, bytes: &mut [u8]) -> bool {
-        let pages = address / PAGE..address.saturating_add(bytes.len() as u64).div_ceil(PAGE);
-        let Some(entries) = self.entries.as_ref().filter(|_| bytes.len() >= LEAST_BULK) else { return false };
-        let mut words = vec![[0; 8]; (pages.end - pages.start) as usize];
-        let is_own =
-            |word: &[u8; 8]| u64::from_ne_bytes(*word) & PRESENT_AND_EXCLUSIVE == PRESENT_AND_EXCLUSIVE;
-        let remote = [RemoteIoVec { base: address as usize, len: bytes.len() }];
-        entries.read_exact_at(words.as_flattened_mut(), pages.start * 8).is_ok()
-            && words.iter().all(is_own)
-            && process_vm_readv(Pid::from_raw(self.thread.status.pid), &mut [IoSliceMut::new(bytes)], &remote)
-                == Ok(remote[0].len)
-    }
-
     /// Fails if the memory that was read is no longer the process's.
     pub fn check_unchanged(&self) -> Result<()> {
         // The file reads as empty, not as an error, once the memory that it was opened on is gone.
@@ -129,8 +109,10 @@ pub fn open_in(root: &Path, path: &str) -> Option<File> {
 impl Source for Live<'_> {
     fn read(&mut self, address: u64, bytes: &mut [u8]) -> bool {
         let has_time = !self.has_given_up();
-        let Some(memory) = self.memory.as_ref().ok().filter(|_| has_time) else { return false };
-        self.read_in_bulk(address, bytes) || memory.read_exact_at(bytes, address).is_ok()
+        let (Ok(memory), Some(pagemap)) = (&self.memory, &self.entries) else { return false };
+        has_time
+            && bulk::Reader { thread: Pid::from_raw(self.thread.status.pid), memory, pagemap }
+                .read(address, bytes)
     }
 
     fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {

@@ -7,6 +7,7 @@
 mod allocators;
 pub mod ask;
 pub mod beacon;
+mod bulk;
 mod core_file;
 mod draft;
 mod heap;

@@ -102,7 +102,7 @@ fn main_arena(bytes: &[u8], map: &Map, roots: &Roots) -> Arena {
             first_chunk: start,
             end,
             reach,
-break_at,
+            break_at,
         }));
     }
     arena

@@ -70,7 +70,9 @@ impl<'a, 'm> Walker<'a, 'm> {
     pub fn walk_extent(&mut self, extent: &Extent) -> Vec<Stretch> {
         self.begin(extent);
         let mut stretches = vec![self.walk()];
-        while let Some(last) = stretches.last().filter(|it| extent.break_at.is_some() && it.ending == Ending::Fence) {
+        while let Some(last) =
+            stretches.last().filter(|it| extent.break_at.is_some() && it.ending == Ending::Fence)
+        {
             match self.next_sound_chunk(last.end) {
                 start if start < extent.end => (self.extent.start, self.extent.first_chunk) = (start, start),
                 _ => break,

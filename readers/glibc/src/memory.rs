@@ -6,8 +6,8 @@ use dfwmalloc_walker::{ADDRESS_LIMIT, Area, PAGE, Source};
 
 /// Page tables are asked about this many pages at a time, so that a vast mapping cannot outlast the timeout.
 const PAGES_AT_ONCE: u64 = 1 << 18;
-/// Fits the processor's cache.
-const LARGEST_WINDOW: u64 = 256 << 10;
+/// Fits the processor's last cache, and is enough for a source to share among threads.
+const LARGEST_WINDOW: u64 = 4 << 20;
 
 pub struct Memory<'a> {
     source: &'a mut dyn Source,

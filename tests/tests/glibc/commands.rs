@@ -39,7 +39,7 @@ fn diff_and_the_pictures_follow_a_growing_heap() {
         let picture = stdout_of(program("dfwmalloc-svg").args(["--detail", detail]).arg(&dumps[1]));
         roxmltree::Document::parse(&picture).unwrap();
         assert_mentions(&picture, &["208 B", "mapped chunk", "of heap"]);
-        assert!(!picture.contains("control block") && !picture.contains("16 B"), "{detail}");
+        assert!(!picture.contains("control block") && !picture.contains(">16 B<"), "{detail}");
     }
     assert_mentions(&stdout_of(program("dfwmalloc-svg").arg("--html").args(&dumps)), &["\"isGlibc\":true"]);
 }
