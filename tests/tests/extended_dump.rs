@@ -100,12 +100,6 @@ fn a_core_from_the_kernel_gives_the_same_slots_and_a_cut_one_an_error() {
     assert_refused(tool(&["--core"]).arg(&core), &["cut short"]);
 }
 
-#[test]
-fn a_core_of_a_process_on_glibc_is_explained() {
-    let (target, folder) = (start(&mut Command::new(target_program())), tempfile::tempdir().unwrap());
-    assert_refused(tool(&["--core"]).arg(gcore(target.pid(), folder.path())), &["libdfwmalloc-fragtool.so"]);
-}
-
 /// The tool, the library and the target where any user can run them; none unless the test runs as root.
 fn public_copies() -> Option<TempDir> {
     if !is_root_or_skip() {

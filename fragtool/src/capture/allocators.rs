@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use dfwmalloc_glibc::is_libc as is_glibc;
 use memchr::memmem;
 use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, Sym};
@@ -50,6 +51,8 @@ pub struct Allocators {
     pub has_glibc: bool,
     /// The name of an allocator that is neither.
     pub other: Option<String>,
+    /// Whether that one is known, and is the first that the loader finds. An unknown one may pass its calls on.
+    pub is_other_in_charge: bool,
     /// Whether the loader finds another `malloc` before that of our library.
     pub is_ours_displaced: bool,
 }
@@ -64,13 +67,20 @@ impl Allocators {
             by_file_name(path).map(str::to_owned).or_else(|| by_symbols(subject.open(path)?, path))
         });
         let is_ours_displaced = has_ours && first.is_some();
+        let is_other_in_charge = OTHERS.iter().any(|it| first.as_deref() == Some(it.name));
         let anywhere = || objects.iter().find_map(|path| by_file_name(path)).map(str::to_owned);
         let other = match first {
             Some(name) => Some(name).filter(|name| name != GLIBC),
             None if has_ours => None,
             None => anywhere(),
         };
-        Self { has_ours, has_glibc: objects.iter().any(|path| is_glibc(path)), other, is_ours_displaced }
+        Self {
+            has_ours,
+            has_glibc: objects.iter().any(|path| is_glibc(path)),
+            other,
+            is_other_in_charge,
+            is_ours_displaced,
+        }
     }
 
     /// The one that serves `malloc`, if the memory cannot be asked.
@@ -86,10 +96,6 @@ impl Allocators {
 
 pub fn is_ours(path: &str) -> bool {
     file_name(path).starts_with("libdfwmalloc")
-}
-
-fn is_glibc(path: &str) -> bool {
-    ["libc.so.6", "libc-2."].iter().any(|start| file_name(path).starts_with(start))
 }
 
 /// The loaded files that `LD_PRELOAD` names, in its order. A name there is often a link to a longer one.

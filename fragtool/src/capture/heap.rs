@@ -1,6 +1,7 @@
 //! Reads from outside whichever heap a process has.
 
 use anyhow::{Result, bail};
+use dfwmalloc_cli::display::Bytes;
 use dfwmalloc_glibc::{self as glibc, Heap};
 use dfwmalloc_walker::PAGE;
 
@@ -27,9 +28,16 @@ pub fn read(subject: &mut Subject, loaded: &Allocators) -> Result<Reading> {
     if let Some(description) = description.as_ref().filter(|it| it.is_in_use(subject.source)) {
         return Ok(of_ours(ours::walk(description, subject.source)?));
     }
+    if loaded.is_other_in_charge {
+        return Ok(of_other(subject, loaded.likeliest()));
+    }
+    let libc_in_swap = libc_in_swap(subject);
     let mut progress = Progress::new(subject.is_quiet);
     let glibc = glibc::read(subject.source, subject.areas, &mut |done, all| progress.show(done, all));
     drop(progress);
+    if libc_in_swap > 0 && !glibc.as_ref().is_ok_and(|heap| heap.size() > 0) && !subject.is_quiet {
+        crate::say(format_args!("the search for a heap brought {} back from swap", Bytes(libc_in_swap)));
+    }
     let is_small = glibc.as_ref().map_or(!loaded.has_ours, |heap| heap.size() < SMALL_HEAP);
     let other = loaded.other.as_deref().or_else(|| is_small.then(|| allocators::linked_in(subject))?);
     Ok(match (glibc, description) {
@@ -38,10 +46,7 @@ pub fn read(subject: &mut Subject, loaded: &Allocators) -> Result<Reading> {
         (Err(error), _) if error != glibc::Error::NotFound => {
             unread(subject, allocators::GLIBC, &error.to_string())
         }
-        _ if other.is_some() => {
-            let name = other.unwrap_or_default();
-            unread(subject, name, &format!("it runs on {name}, whose heap this tool does not read"))
-        }
+        _ if other.is_some() => of_other(subject, other.unwrap_or_default()),
         // A program may link the allocator and never use it.
         (_, Some(description)) if loaded.has_ours => of_ours(ours::walk(&description, subject.source)?),
         _ if loaded.has_ours => unread(
@@ -58,6 +63,20 @@ pub fn read(subject: &mut Subject, loaded: &Allocators) -> Result<Reading> {
         ),
         (Err(_), _) => unread(subject, allocators::UNKNOWN, "no heap of DFWMalloc or glibc was found"),
     })
+}
+
+/// The bytes of libc's data that are in swap. They are read in any case, and only a dump of its heap says so.
+fn libc_in_swap(subject: &mut Subject) -> u64 {
+    let mut pages = 0;
+    for area in subject.areas.iter().filter(|area| area.is_private_data && glibc::is_libc(&area.path)) {
+        let all = area.addresses.start / PAGE..area.addresses.end / PAGE;
+        subject.source.swapped(all, &mut |run| pages += run.end - run.start);
+    }
+    pages * PAGE
+}
+
+fn of_other(subject: &mut Subject, name: &str) -> Reading {
+    unread(subject, name, &format!("it runs on {name}, whose heap this tool does not read"))
 }
 
 fn of_ours(draft: Draft) -> Reading {

@@ -35,13 +35,14 @@ mod write;
 
 use std::fmt;
 
-use dfwmalloc_walker::{Area, Source};
+use dfwmalloc_walker::{Area, PAGE, Source};
 
 use arenas::Arena;
 use chunks::Walker;
 use mappings::MappedChunk;
 use memory::{Map, Memory};
 use roots::Roots;
+pub use roots::is_libc;
 use stretch::Stretch;
 
 /// The most bytes in all arenas together. Their dump is a sixty-fourth of this.
@@ -132,7 +133,7 @@ fn read_all(memory: &mut Memory, map: &Map, progress: &mut dyn FnMut(u64, u64)) 
         stretch.trim = trim::foresee(memory, stretch, &resident, &roots.settings);
         stretch.resident = resident;
     }
-    doubts.swapped_in = memory.swapped_in;
+    doubts.swapped_in = memory.swapped_in.len() as u64 * PAGE;
     Ok(Heap { roots, arenas, stretches, mapped, doubts })
 }
 

@@ -1,5 +1,6 @@
 //! Reading that leaves the process as it was: a page that is not resident is not touched.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use dfwmalloc_walker::{ADDRESS_LIMIT, Area, PAGE, Source};
@@ -11,15 +12,15 @@ const LARGEST_WINDOW: u64 = 4 << 20;
 
 pub struct Memory<'a> {
     source: &'a mut dyn Source,
-    /// Bytes that [`Self::fetch`] has brought back from swap.
-    pub swapped_in: u64,
+    /// The pages that [`Self::fetch`] has brought back from swap.
+    pub swapped_in: BTreeSet<u64>,
 }
 
 type Ask = fn(&mut dyn Source, Range<u64>, &mut dyn FnMut(Range<u64>));
 
 impl<'a> Memory<'a> {
     pub fn new(source: &'a mut dyn Source) -> Self {
-        Self { source, swapped_in: 0 }
+        Self { source, swapped_in: BTreeSet::new() }
     }
 
     pub fn has_given_up(&mut self) -> bool {
@@ -63,8 +64,18 @@ impl<'a> Memory<'a> {
     /// Reads one of the few structures without which nothing can be read, even from swap. A page that was never
     /// written reads as zeros.
     pub fn fetch(&mut self, addresses: Range<u64>) -> Vec<u8> {
-        let (swapped, resident) = (self.swapped(addresses.clone()), self.resident(addresses.clone()));
-        self.swapped_in += swapped.0.iter().map(|run| run.end - run.start).sum::<u64>();
+        let swapped = self.swapped(addresses.clone());
+        self.swapped_in.extend(swapped.0.iter().flat_map(|run| run.start / PAGE..run.end / PAGE));
+        self.copy(addresses, swapped)
+    }
+
+    /// Like [`Self::fetch`], but a page in swap stays there and reads as zeros.
+    pub fn fetch_resident(&mut self, addresses: Range<u64>) -> Vec<u8> {
+        self.copy(addresses, Pages::default())
+    }
+
+    fn copy(&mut self, addresses: Range<u64>, swapped: Pages) -> Vec<u8> {
+        let resident = self.resident(addresses.clone());
         let mut bytes = vec![0; (addresses.end - addresses.start) as usize];
         for run in swapped.within(&addresses).chain(resident.within(&addresses)) {
             let offset = |address: u64| (address - addresses.start) as usize;

@@ -12,6 +12,7 @@
 //!
 //! Distributions carry changes back to older versions, so each is recognised by itself, not by a version number.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use dfwmalloc_walker::PAGE;
@@ -66,41 +67,37 @@ pub struct Settings {
     pub tcache_count: u64,
 }
 
-/// Searches the data of libc, and then that of every other file, since a static program has its own.
+/// Whether a path names the shared C library.
+pub fn is_libc(path: &str) -> bool {
+    path.rsplit('/').next().is_some_and(|name| name.starts_with("libc.so.6") || name.starts_with("libc-2."))
+}
+
+/// Searches the data of every program and library, since a static program has a heap of its own. So has a second libc,
+/// loaded by `dlmopen` or by a static program. The largest wins.
 pub fn find(memory: &mut Memory, map: &Map) -> Result<Roots, Error> {
-    let is_libc = |path: &str| {
-        path.rsplit('/').next().is_some_and(|name| name.starts_with("libc.so") || name.starts_with("libc-2."))
-    };
-    let has_code = |path: &str| map.areas.iter().any(|it| it.is_executable && it.path == path);
-    let data = map.areas.iter().filter(|it| it.is_private_data && it.path.starts_with('/'));
-    let (in_libc, elsewhere): (Vec<_>, Vec<_>) = data.partition(|area| is_libc(&area.path));
-    let mut error = Error::NotFound;
-    for (areas, is_shared) in [(in_libc, true), (elsewhere, false)] {
-        let mut found = Vec::new();
-        for area in areas.into_iter().filter(|area| is_libc(&area.path) || has_code(&area.path)) {
-            let Range { start, end } = area.addresses;
-            let range = start..end.min(start.saturating_add(SEARCH_LIMIT));
-            if range.is_empty() || memory.has_given_up() {
-                continue;
-            }
-            let bytes = memory.fetch(range);
-            for (main_arena, top_offset) in arenas_in(memory, &bytes, start) {
-                let top = (main_arena + top_offset - start) as usize;
-                let size = word_at(&bytes, top + SYSTEM_MEMORY);
-                match settings_near(&bytes, start, top, top_offset, size > 0, map) {
-                    Some(settings) => {
-                        found.push((size, Roots { main_arena, top_offset, settings, is_shared }))
-                    }
-                    None => error = Error::Unverified,
-                }
-            }
+    let code: HashSet<_> = map.areas.iter().filter(|it| it.is_executable).map(|it| &*it.path).collect();
+    let data = map
+        .areas
+        .iter()
+        .filter(|it| it.is_private_data && it.path.starts_with('/') && code.contains(&*it.path));
+    let (mut found, mut error) = (Vec::new(), Error::NotFound);
+    for area in data {
+        let (Range { start, end }, is_shared) = (area.addresses.clone(), is_libc(&area.path));
+        let range = start..end.min(start.saturating_add(SEARCH_LIMIT));
+        if range.is_empty() || memory.has_given_up() {
+            continue;
         }
-        // `dlmopen` loads a second libc, which has a heap of its own.
-        if let Some((_, roots)) = found.into_iter().max_by_key(|(size, _)| *size) {
-            return Ok(roots);
+        let bytes = if is_shared { memory.fetch(range) } else { memory.fetch_resident(range) };
+        for (main_arena, top_offset) in arenas_in(memory, &bytes, start) {
+            let top = (main_arena + top_offset - start) as usize;
+            let size = word_at(&bytes, top + SYSTEM_MEMORY);
+            match settings_near(&bytes, start, top, top_offset, size > 0, map) {
+                Some(settings) => found.push((size, Roots { main_arena, top_offset, settings, is_shared })),
+                None => error = Error::Unverified,
+            }
         }
     }
-    Err(error)
+    found.into_iter().max_by_key(|(size, _)| *size).map(|(_, roots)| roots).ok_or(error)
 }
 
 /// The address and the offset of `top` of each main arena in some data.

@@ -99,14 +99,17 @@ static void obey(char *line) {
         return;
     } else if (IS("held")) {
         for (long i = 0; i < held_count; i++) say("%lu:%zu ", (uintptr_t)held[i], malloc_usable_size(held[i]));
+#ifdef __GLIBC__
+    } else if (IS("trim")) {
+        malloc_trim(0);
     } else if (IS("mallinfo")) {
         struct mallinfo info = mallinfo();
         say("%d %d %d %d ", info.arena, info.uordblks, info.hblkhd, info.fsmblks);
+#endif
     } else if (IS("thin")) thin(a, b, c, d);
     else if (IS("interleave")) interleave(a, b, c);
     else if (IS("aligned")) held[held_count++] = filled(aligned_alloc(a, b), b);
     else if (IS("untouched")) held[held_count++] = malloc(a);
-    else if (IS("trim")) malloc_trim(0);
     else if (IS("block-brk")) block_brk();
     else if (IS("sbrk")) filled(sbrk(a), a);
     else if (IS("poke")) memset((void *)a, c, b);
@@ -122,7 +125,8 @@ static void obey(char *line) {
 static void *obey_and_stay(void *line) {
     obey(line);
     sem_post(&done);
-    for (;;) pause();
+    while (pause()) {}
+    return 0;
 }
 
 int main(void) {

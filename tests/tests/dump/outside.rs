@@ -93,7 +93,7 @@ fn no_signal_needs_neither_the_variable_nor_the_librarys_name_or_file() {
     fs::remove_file(copy).unwrap();
     tell(&mut target, "hold 416 3");
     assert_eq!(used_of_size(&dump_of(target.pid(), &["--no-signal"]), 416), 3);
-    assert_refused(&mut tool_on(target.pid(), &[]), &["DFWMALLOC_FRAGTOOL is not set"]);
+    assert_eq!(used_of_size(&dump_of(target.pid(), &[]), 416), 3);
 }
 
 #[test]

@@ -3,16 +3,20 @@
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_tests::{Target, compile, preloaded};
 
 use crate::support::*;
 
-/// The signal would kill these targets, so an answer shows that none was sent.
-fn assert_refused_unharmed(mut target: Target, phrases: &[&str]) {
-    for arguments in [&[][..], &["trim"], &["watch"]] {
-        assert_refused(&mut tool_on(target.pid(), arguments), phrases);
-    }
-    assert_eq!(tell(&mut target, "pending"), "none");
+/// A trim is refused, and a dump is read from outside. The signal would kill these targets, so an answer shows that
+/// none was sent. Returns the dump, and what the tool said with it.
+fn assert_only_read(mut target: Target, phrases: &[&str]) -> (Dump, String) {
+    tell(&mut target, "hold 416 3");
+    assert_refused(&mut tool_on(target.pid(), &["trim"]), phrases);
+    let output = tool_on(target.pid(), &[]).output().unwrap();
+    let dump = parse(&text(&output.stdout));
+    assert_eq!((method(&dump), &*tell(&mut target, "pending")), ("memory", "none"));
+    (dump, text(&output.stderr))
 }
 
 #[test]
@@ -49,13 +53,16 @@ fn bad_arguments() {
 
 #[test]
 fn library_not_loaded() {
-    assert_refused_unharmed(start(&mut Command::new(target_program())), &["not loaded", "LD_PRELOAD"]);
+    let (dump, said) =
+        assert_only_read(start(&mut Command::new(target_program())), &["injects nothing", "malloc_trim"]);
+    assert!(dump.metadata().glibc.is_some() && said.is_empty(), "{said}");
 }
 
 #[test]
-fn the_library_that_cannot_be_inspected() {
+fn the_library_that_takes_no_requests() {
     let target = start(preloaded("default", target_program()).env("DFWMALLOC_FRAGTOOL", "1"));
-    assert_refused_unharmed(target, &["libdfwmalloc.so", "libdfwmalloc-fragtool.so"]);
+    let (dump, _) = assert_only_read(target, &["libdfwmalloc.so", "libdfwmalloc-fragtool.so"]);
+    assert_eq!(used_of_size(&dump, 416), 3);
 }
 
 #[test]
@@ -65,7 +72,10 @@ fn variable_unset_empty_or_zero() {
         command.env_remove("DFWMALLOC_FRAGTOOL").envs(value.map(|value| ("DFWMALLOC_FRAGTOOL", value)));
         let target = start(&mut command);
         assert!(!proc_file(target.pid(), "maps").contains("beacon"));
-        assert_refused_unharmed(target, &["DFWMALLOC_FRAGTOOL is not set", "DFWMALLOC_FRAGTOOL=1"]);
+        let (dump, said) =
+            assert_only_read(target, &["DFWMALLOC_FRAGTOOL is not set", "DFWMALLOC_FRAGTOOL=1"]);
+        assert_mentions(&said, &["DFWMALLOC_FRAGTOOL is not set", "reading its memory"]);
+        assert_eq!(used_of_size(&dump, 416), 3);
     }
 }
 

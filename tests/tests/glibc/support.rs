@@ -50,7 +50,13 @@ pub fn tool(arguments: &[&str], pid: u32) -> Command {
 #[track_caller]
 pub fn parse(text: &[u8]) -> Dump {
     let dump = reader::read(text, reader::Options::default()).unwrap_or_else(|error| panic!("{error}"));
-    assert!(dump.rows().iter().all(|row| row.slot_size * row.total + row.management == row.size));
+    // The reader moves the padding of Python's pools to their end.
+    assert!(
+        dump.rows()
+            .iter()
+            .filter(|row| !row.is_python())
+            .all(|row| row.slot_size * row.total + row.management == row.size)
+    );
     dump
 }
 

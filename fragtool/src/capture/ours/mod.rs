@@ -21,11 +21,14 @@ pub fn find(subject: &mut Subject) -> Result<Option<Description>> {
     data.sort_by_key(|area| (area.path != subject.executable, !is_ours(&area.path)));
     // The loader has written to the description, so its first page is not one that a read would bring from a file.
     let mut written = Vec::new();
-    for Range { start, end } in data.iter().map(|area| area.addresses.clone()) {
+    for area in data {
+        let Range { start, end } = area.addresses;
         let pages = start / PAGE..end.min(start.saturating_add(SEARCH_LIMIT)) / PAGE;
         let mut runs = Vec::new();
         subject.source.resident(pages.clone(), &mut |run| runs.push(run));
-        subject.source.swapped(pages, &mut |run| runs.push(run));
+        if is_ours(&area.path) {
+            subject.source.swapped(pages, &mut |run| runs.push(run));
+        }
         written.extend(runs.iter().map(|run| run.start * PAGE..run.end * PAGE));
     }
     let found = locate(subject.source, &written)?;

@@ -1,0 +1,72 @@
+//! Large reads of a running process. Copying is most of the time that a dump of glibc's heap takes.
+
+use std::fs::File;
+use std::io::IoSliceMut;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
+use std::thread;
+
+use dfwmalloc_walker::PAGE;
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
+use nix::unistd::Pid;
+
+/// A shorter read gains nothing from a look at the page tables.
+const LEAST_DIRECT: usize = 32 << 10;
+/// A shorter part does not pay for a thread.
+const LEAST_PART: usize = 1 << 20;
+/// Bits of an entry of `pagemap`.
+const PRESENT_AND_EXCLUSIVE: u64 = 1 << 63 | 1 << 56;
+
+static PROCESSORS: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+
+/// The memory of one process: the id of a thread, and its files in `/proc`.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub thread: Pid,
+    pub memory: &'a File,
+    pub pagemap: &'a File,
+}
+
+impl Reader<'_> {
+    pub fn read(self, address: u64, bytes: &mut [u8]) -> bool {
+        match bytes.len() / LEAST_PART {
+            ..2 => self.read_part(address, bytes),
+            // Where the tool may start no thread, it reads the rest itself.
+            parts => {
+                self.read_by_threads(address, bytes, parts.min(*PROCESSORS)) || self.read_part(address, bytes)
+            }
+        }
+    }
+
+    fn read_by_threads(self, address: u64, bytes: &mut [u8], parts: usize) -> bool {
+        let length = bytes.len().div_ceil(parts).next_multiple_of(PAGE as usize);
+        let (own, rest) = bytes.split_at_mut(length.min(bytes.len()));
+        thread::scope(|scope| {
+            let helpers = Vec::from_iter(rest.chunks_mut(length).zip(1..).map(|(part, index)| {
+                let start = address.wrapping_add(index * length as u64);
+                thread::Builder::new().spawn_scoped(scope, move || self.read_part(start, part))
+            }));
+            self.read_part(address, own)
+                && helpers.into_iter().all(|helper| helper.is_ok_and(|it| it.join().unwrap_or(false)))
+        })
+    }
+
+    /// `process_vm_readv` is faster than the file. But it pins the pages, and for that the kernel gives the process a
+    /// copy of each that it shares since a `fork`. So it gets only pages that nobody else has.
+    fn read_part(self, address: u64, bytes: &mut [u8]) -> bool {
+        let remote = [RemoteIoVec { base: address as usize, len: bytes.len() }];
+        let is_direct = bytes.len() >= LEAST_DIRECT && self.is_exclusive(address, bytes.len() as u64);
+        is_direct
+            && process_vm_readv(self.thread, &mut [IoSliceMut::new(bytes)], &remote) == Ok(remote[0].len)
+            || self.memory.read_exact_at(bytes, address).is_ok()
+    }
+
+    fn is_exclusive(self, address: u64, length: u64) -> bool {
+        let pages = address / PAGE..address.saturating_add(length).div_ceil(PAGE);
+        let mut entries = vec![[0; 8]; (pages.end - pages.start) as usize];
+        self.pagemap.read_exact_at(entries.as_flattened_mut(), pages.start * 8).is_ok()
+            && entries
+                .iter()
+                .all(|it| u64::from_ne_bytes(*it) & PRESENT_AND_EXCLUSIVE == PRESENT_AND_EXCLUSIVE)
+    }
+}
