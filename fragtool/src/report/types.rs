@@ -125,16 +125,19 @@ pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
              This saving is part of that of repacking."
         );
     }
-    let worst = analysis.worst_type().map(|(worst, _)| worst).filter(|worst| worst.language == "python");
-    let first = match &worst {
-        Some(worst) if worst.name.ends_with(Python::ON_FREE_LIST) => {
-            return "Call gc.collect(), which empties Python's free lists".into();
-        }
-        Some(worst) => format!("Repack what survives, above all each {}", shorten(&worst.name, 22)),
-        None => "Repack the Python objects that survive".into(),
-    };
     // A copy made while the original lives would fill one of the holes.
-    format!("{first}\nPickle them all, drop them, and then load them again.")
+    const HOW: &str = "pickle them all, drop them, and load them again.";
+    const COLLECT: &str = "Call gc.collect(), which empties Python's free lists";
+    match analysis.worst_type().filter(|(worst, _)| worst.language == "python") {
+        Some((worst, holding)) if worst.name.ends_with(Python::ON_FREE_LIST) => match holding.pinned {
+            pinned if pinned > remedy.bytes / 10 * 9 => COLLECT.into(),
+            _ => format!("{COLLECT}\nThen repack the objects that survive:\n{HOW}"),
+        },
+        Some((worst, _)) => {
+            format!("Repack what survives, above all each {}\nTo do so, {HOW}", shorten(&worst.name, 22))
+        }
+        None => format!("Repack the Python objects that survive\nTo do so, {HOW}"),
+    }
 }
 
 #[derive(Serialize)]

@@ -118,11 +118,11 @@ impl Objects {
         let is_untracked = links == Some([0, 0]);
         let is_live = self.is_count(program, count);
         let is_dead = is_untracked && (count == 0 || self.version >= LINKED_BY_COUNT && is_address(count));
-        if !is_live && !is_dead {
+        // Much else looks like a dead object, but only static types have any.
+        if !(is_live || is_dead && program.is_in_file(address)) {
             return None;
         }
-        // Much else looks like a dead object, and the types that have any are among the first to be met.
-        let shape = if is_live { self.shape_at(program, address)? } else { (*self.shapes.get(&address)?)? };
+        let shape = self.shape_at(program, address)?;
         let fits = shape.header == header
             && (shape.smallest_block..=shape.largest_block).contains(&size)
             && (!shape.has_links || is_untracked || links.is_some_and(|[next, _]| is_address(next)));

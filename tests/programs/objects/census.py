@@ -84,6 +84,7 @@ decoys = [[Decoy] * 6 for _ in range(10)]
 for words in [id(Decoy)] * 5, [1, id(Decoy)] * 3, [0, 0, 1, id(Decoy), 0, 0], [1, id(slice)] * 3, [1, id(complex)] * 20:
     decoys += [bytearray(struct.pack(f"{len(words)}Q", *words)) for _ in range(1000)]
 
+collections.Counter(map(type, kept))  # Its first use makes objects of its own.
 gc.collect()
 for kind, count in collections.Counter(map(type, gc.get_objects())).items():
     os.write(1, f"objects {count} {kind.__module__} {kind.__name__}\n".encode())

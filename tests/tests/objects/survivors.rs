@@ -1,0 +1,110 @@
+//! The survivors that keep Python's arenas, and the remedies, each applied.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use dfwmalloc_tests::{Target, preloaded, skip, stdout_of};
+use serde_json::Value;
+
+use crate::figures::{assert_pinned_by, count, growth, list, number, ready, report, tool};
+use crate::{PYTHON, pythons, script};
+
+fn after(command: &mut Command, line: &str) -> Target {
+    let mut target = ready(command.arg(script("survivors.py")));
+    tell(&mut target, line);
+    target
+}
+
+fn tell(target: &mut Target, line: &str) {
+    target.send(line);
+    target.expect("ready");
+}
+
+fn text(target: &Target) -> String {
+    stdout_of(tool().arg("report").arg(target.pid().to_string()))
+}
+
+fn price(report: &Value, action: &str) -> Option<u64> {
+    list(&report["remedies"]).iter().find(|it| it["action"] == action).map(|it| number(&it["bytes"]))
+}
+
+/// What a process holds less than the one in a report.
+fn saving(before: &Value, now: &Target) -> u64 {
+    number(&before["rss_anon"]).saturating_sub(number(&report(now)["rss_anon"]))
+}
+
+#[test]
+fn sessions_come_first_and_repacking_them_saves_its_price() {
+    let mut target = after(&mut Command::new(PYTHON), "survive");
+    let before = report(&target);
+    assert_pinned_by(&before, "Session", 5000..=5000);
+    assert_eq!((count(&before, "Order"), count(&before, "Row")), (400_000, 0));
+    assert_eq!((&before["python"]["pools"]["free_releasable"], price(&before, "trim")), (&0.into(), None));
+    assert!(number(&before["ledger"]["outside_heap"]) < 4 << 20);
+    assert!(text(&target).contains("each Session") && text(&target).contains("free lists count as used"));
+
+    tell(&mut target, "repack");
+    let (price, saved) = (price(&before, "repack_python").unwrap(), saving(&before, &target));
+    assert!((price * 85 / 100..=price).contains(&saved), "{saved} of {price}");
+}
+
+#[test]
+fn a_restart_on_our_malloc_saves_its_price() {
+    let target = after(&mut Command::new(PYTHON), "survive");
+    let before = report(&target);
+    let price = price(&before, "python_on_malloc").unwrap();
+    assert!(price > 20 << 20 && text(&target).contains("PYTHONMALLOC=malloc DFWMALLOC_BACKGROUND=1"));
+
+    let settings = [("PYTHONMALLOC", "malloc"), ("DFWMALLOC_BACKGROUND", "1")];
+    let restarted = after(preloaded("default", PYTHON).envs(settings), "survive");
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while number(&report(&restarted)["ledger"]["free_releasable"]) > 1 << 20 {
+        assert!(Instant::now() < deadline, "the free pages never went back");
+    }
+    let saved = saving(&before, &restarted);
+    assert!(saved.abs_diff(price) < price / 10, "{saved} of {price}");
+}
+
+#[test]
+fn a_free_list_that_pins_is_named_and_a_collection_saves_the_price() {
+    for (python, _) in pythons() {
+        let mut target = after(&mut Command::new(python), "scatter");
+        let before = report(&target);
+        assert_pinned_by(&before, "tuple on free list", 2000..=2500);
+        assert!(text(&target).contains("Call gc.collect()"));
+        tell(&mut target, "collect");
+        let (price, saved) = (price(&before, "repack_python").unwrap(), saving(&before, &target));
+        assert!((price * 85 / 100..=price).contains(&saved), "{saved} of {price}");
+    }
+}
+
+#[test]
+fn diff_says_which_type_grew() {
+    let mut target = after(&mut Command::new(PYTHON), "collect");
+    assert_eq!(growth(&mut target, "grow"), ("Ticket".into(), 200_000));
+}
+
+#[test]
+fn a_process_that_makes_and_returns_arenas_is_read() {
+    let mut target = after(&mut Command::new(PYTHON), "survive");
+    tell(&mut target, "churn");
+    for _ in 0..5 {
+        let report = report(&target);
+        // The pools with sessions are those in which the rows come and go, so some may be missed.
+        assert!((4500..=5000).contains(&count(&report, "Session")), "{}", count(&report, "Session"));
+        assert!((399_000..=400_000).contains(&count(&report, "Order")), "{}", count(&report, "Order"));
+    }
+}
+
+#[test]
+fn subinterpreters_have_arenas_of_their_own() {
+    let recent: Vec<_> = pythons().into_iter().filter(|(_, minor)| *minor >= 12).collect();
+    if recent.is_empty() {
+        return skip("needs CPython 3.12 or later: name one in TEST_PYTHONS");
+    }
+    for (python, _) in recent {
+        let report = report(&after(&mut Command::new(&python), "subinterpreter"));
+        let arenas = list(&report["arenas"]).iter().filter(|it| number(&it["arena"]) >= 10_000);
+        assert_eq!((count(&report, "Guest"), arenas.count()), (70_000, 3), "{}", python.display());
+    }
+}
