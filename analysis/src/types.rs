@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use dfwmalloc_protocol::dump::{Holding, Type};
+use dfwmalloc_protocol::dump::{Holding, Python, Type};
 
 use crate::{Analysis, growth};
 
@@ -93,11 +93,19 @@ impl Analysis<'_> {
         })
     }
 
-    /// The type that pins most, if it pins so much that it is the place to start.
+    /// The type to start with, if one stands out. A Python object's numbers and strings pin as much as it does, and
+    /// go when it goes, so a class comes before them.
     pub fn worst_type(&self) -> Option<(TypeName, Holding)> {
         let types = self.dump.metadata().naming.as_ref()?.types.values();
-        let worst = types.max_by_key(|found| found.holding.pinned)?;
-        (worst.holding.pinned > self.ledger.free_pinned / 4).then(|| (worst.into(), worst.holding))
+        let is_part = |it: &Type| {
+            it.language == "python"
+                && it.module.is_none()
+                && !it.name.contains('.')
+                && !it.name.ends_with(Python::ON_FREE_LIST)
+        };
+        let weight = |it: &&Type| it.holding.pinned / if is_part(it) { 4 } else { 1 };
+        let notable = types.filter(|it| it.holding.pinned > self.ledger.free_pinned / 10);
+        notable.max_by_key(weight).map(|worst| (worst.into(), worst.holding))
     }
 }
 

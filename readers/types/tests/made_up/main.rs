@@ -45,6 +45,18 @@ fn free_bytes_are_shared_among_the_objects_that_keep_them() {
 }
 
 #[test]
+fn a_class_is_blamed_before_the_built_in_objects_that_it_holds() {
+    let mut process = Process::new();
+    let (offer, tuple) = (process.class("Offer"), process.builtin("tuple", 24, 1 << 14));
+    for kind in [tuple, tuple, offer] {
+        process.pool(|slot| (slot == 0).then_some(kind));
+    }
+    let dump = process.dump();
+    assert_eq!(counts(&dump), ["2 tuple", "1 Offer (shop)"]);
+    assert_eq!(Analysis::new(&dump).worst_type().unwrap().0.name, "Offer");
+}
+
+#[test]
 fn a_sample_is_within_its_margins_and_finds_the_survivors() {
     let mut process = Process::new();
     let [session, ticket, order] = ["Session", "Ticket", "Order"].map(|name| process.class(name));
