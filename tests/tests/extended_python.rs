@@ -1,12 +1,16 @@
 //! Python's pools and types, beside what the interpreter itself says of them.
 #![cfg(feature = "extended")]
 
+#[path = "pictures/browser.rs"]
+mod browser;
 #[path = "objects/census.rs"]
 mod census;
 #[path = "objects/figures.rs"]
 mod figures;
 #[path = "objects/survivors.rs"]
 mod survivors;
+#[path = "objects/web.rs"]
+mod web;
 
 use std::path::PathBuf;
 use std::process::Command;

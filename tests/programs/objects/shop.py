@@ -1,4 +1,10 @@
 """A Django site. A search builds many rows for a moment, and remembers a few of them for good."""
+import collections
+import gc
+import os
+import sys
+import tempfile
+
 import django
 from django.conf import settings
 from django.core.wsgi import get_wsgi_application
@@ -46,5 +52,16 @@ def search(request):
     return JsonResponse({"found": len(products)})
 
 
-urlpatterns = [path("search", search)]
+def census(request):
+    """What the interpreter of one worker says of itself."""
+    counts = collections.Counter(kind.__name__ for kind in map(type, gc.get_objects()))
+    with tempfile.TemporaryFile("w+") as file:
+        os.dup2(file.fileno(), 2)
+        sys._debugmallocstats()
+        file.seek(0)
+        line = next(line for line in file if line.startswith("# bytes in allocated blocks"))
+    return JsonResponse({"pid": os.getpid(), "counts": counts, "used": int(line.split()[-1].replace(",", ""))})
+
+
+urlpatterns = [path("search", search), path("census", census)]
 application = get_wsgi_application()

@@ -3,9 +3,10 @@
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use dfwmalloc_tests::{Target, preloaded, skip, stdout_of};
+use dfwmalloc_tests::{Target, compile, preloaded, program, skip, stdout_of};
 use serde_json::Value;
 
+use crate::browser::Browser;
 use crate::figures::{assert_pinned_by, count, growth, list, number, ready, report, tool};
 use crate::{PYTHON, pythons, script};
 
@@ -94,6 +95,38 @@ fn a_process_that_makes_and_returns_arenas_is_read() {
         assert!((4500..=5000).contains(&count(&report, "Session")), "{}", count(&report, "Session"));
         assert!((399_000..=400_000).contains(&count(&report, "Order")), "{}", count(&report, "Order"));
     }
+}
+
+#[test]
+fn a_dump_by_signal_alone_says_what_it_lacks() {
+    let target = after(preloaded("fragtool", PYTHON).env("DFWMALLOC_FRAGTOOL", "1"), "collect");
+    let no_ptrace = compile("tests/programs/dump/no_ptrace.c", &["-shared", "-fPIC"]);
+    let output = tool().env("LD_PRELOAD", no_ptrace).arg(target.pid().to_string()).output().unwrap();
+    let [dump, said] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(
+        output.status.success() && dump.contains("# python_unread: ") && dump.contains("# method: signal")
+    );
+    assert!(
+        said.contains("lacks the pools and types of CPython 3.") && said.contains("no permission"),
+        "{said}"
+    );
+}
+
+#[test]
+fn the_viewer_lights_the_pages_of_a_type() {
+    let (target, dump) =
+        (after(&mut Command::new(PYTHON), "survive"), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&dump, stdout_of(tool().arg(target.pid().to_string()))).unwrap();
+    let mut browser = Browser::start();
+    browser.open(&stdout_of(program("dfwmalloc-svg").arg("--html").arg(dump.path())), "html");
+    let mut choose = |name: &str| {
+        let click = format!("document.querySelector('#types [data-key^={name}]').click()");
+        number(&browser.evaluate(&format!("{click}, viewer.highlight?.pages.size ?? 0")))
+    };
+    // Each session has a page to itself, and 64 orders share one.
+    assert!((4900..=5000).contains(&choose("Session")));
+    assert!((6250..7000).contains(&choose("Order")));
+    assert_eq!(choose("Order"), 0);
 }
 
 #[test]
