@@ -6,6 +6,8 @@ const ROW_FIELDS = [
   'firstPinned', 'lastPinned',
   'liveBytes', 'usedBytes', 'pinnedBytes', 'releasableBytes', 'managementBytes',
 ];
+/** The `heap` column of Python's pools. */
+const PYTHON_HEAP = 100;
 const SAMPLE_FIELDS = ['row', 'slot', 'siteHigh', 'siteLow', 'requested', 'age'];
 const ONES = Uint8Array.from({ length: 256 }, (_, byte) => byte.toString(2).replaceAll('0', '').length);
 
@@ -87,6 +89,8 @@ class Row {
     this.lead = this.low % pageSize;
     /** Where it starts in its strip, and how many of its bytes are drawn. The layout sets them. */
     this.place = this.span = 0;
+    /** That of its strip. The layout sets it too. */
+    this.heap = 0;
     /** Sampled allocations by slot. */
     this.samples = null;
   }
@@ -95,6 +99,7 @@ class Row {
   get waste() { return this.pinnedBytes + this.releasableBytes; }
   get resident() { return this.usedBytes + this.waste + this.managementBytes; }
   get isRegular() { return this.packing === 'R'; }
+  get isPool() { return this.heap === PYTHON_HEAP; }
   get hasChunks() { return this.packing === 'G'; }
   /** Whether it is drawn as part of a line, and not as a square. */
   get isRibbon() { return this.isRegular || this.hasChunks; }

@@ -24,6 +24,7 @@ class Strip {
   /** Its wordings, the longest first. */
   labels(frame) {
     const { heap, blockSize } = this;
+    if (heap === PYTHON_HEAP) return [`${formatRoundSize(blockSize)} pools`, 'pools'];
     if (frame.isGlibc && !blockSize) return [frame.stripRows[this.number][0]?.isRegular ? 'mapped chunks' : 'chunks'];
     return [`heap ${heap} · ${blockSize ? formatRoundSize(blockSize) : 'regular'}`, `heap ${heap}`];
   }
@@ -136,6 +137,7 @@ class World {
     frame.stripRows = this.strips.map(() => []);
     for (const row of frame.rows) {
       const strip = this.strips[row.strip];
+      row.heap = strip.heap;
       row.place = strip.placeOf(row, 0);
       row.span = strip.placeOf(row, row.size) - row.place;
       if (row.span > 0) frame.stripRows[row.strip].push(row);

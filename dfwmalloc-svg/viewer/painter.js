@@ -109,7 +109,7 @@ class Painter {
     const { layers, pair } = this, isByPage = pages && level !== 'blocks' && !row.isRegular;
     WALKS[level](row, piece, clip, (start, end, x, y, width, height) => {
       const brushes = isByPage && !pages.has(row.firstPage + row.pageAt(start)) ? this.dim : rowBrushes;
-      const stacked = row.isUnused ? brushes.unusedLayers : brushes.layers;
+      const stacked = row.isUnused && !row.isPool ? brushes.unusedLayers : brushes.layers;
       if (level !== 'slots') {
         if (level === 'pages') row.pageLayers(row.pageAt(start), layers);
         else this.#drawnLayers(row);

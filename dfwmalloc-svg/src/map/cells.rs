@@ -96,11 +96,7 @@ impl Painter {
     /// The layers of part of a row, with free bytes named as finely as the level allows.
     fn layers(&self, view: &RowView<'_>, usage: &Usage) -> [(Paint, u64); 6] {
         layers(usage).map(|(paint, bytes)| match paint {
-            Paint::Pinned | Paint::Releasable
-                if matches!(Class::of(view.row), Class::Unused | Class::PythonUnused) =>
-            {
-                (Paint::Unused, bytes)
-            }
+            Paint::Pinned | Paint::Releasable if view.class == Class::Unused => (Paint::Unused, bytes),
             Paint::Pinned | Paint::Releasable
                 if self.scale.level == Level::Slots && view.class != Class::Stretches =>
             {

@@ -2,6 +2,7 @@
 
 use dfwmalloc_analysis::{Class, RowView, Usage};
 use dfwmalloc_cli::display::Bytes;
+use dfwmalloc_protocol::dump::PYTHON_HEAP;
 
 use super::layout::LABEL;
 use super::scale::{Level, Scale};
@@ -122,6 +123,10 @@ fn label(strip: &Strip<'_>, group: u64, noun: &str, magnification: f64) -> Strin
         None if strip.has_chunks() => "chunks".into(),
         None if strip.rows.iter().all(|view| view.class == Class::Mapped) => format!("mapped chunks{note}"),
         None => format!("{heap} · regular{note}"),
+        Some(size) if strip.heap == Some(PYTHON_HEAP) => {
+            let count = if group > 1 { format!("{group} × ") } else { String::new() };
+            format!("{count}{} pools{note}", round_size(size))
+        }
         Some(size) if group > 1 => format!("{heap} · {group} × {}{noun}", round_size(size)),
         Some(size) => format!("{heap} · {}{noun}{note}", round_size(size)),
     }

@@ -43,8 +43,8 @@ use subject::Subject;
 /// The largest dump: the most that the tools can read. A terabyte of 256-byte slots takes two thirds of this.
 pub const SIZE_LIMIT: usize = reader::MOST_TEXT as usize;
 
-/// Reading takes time in proportion to the memory, so the timeout is granted anew for each 4 GiB.
-const KILOBYTES_IN_TIMEOUT: u64 = 4 << 20;
+/// Reading takes time in proportion to the memory, so the timeout is granted anew for each GiB.
+const KILOBYTES_IN_TIMEOUT: u64 = 1 << 20;
 
 /// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
@@ -53,7 +53,7 @@ pub struct Options {
     /// Read the process's memory from outside and send no signal; needs ptrace permission
     #[arg(long)]
     pub no_signal: bool,
-    /// Give up on a dump after this long, such as 500ms or 2m; reading memory gets as much again for each 4 GiB
+    /// Give up on a dump after this long, such as 500ms or 2m; reading memory gets as much again for each GiB
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     pub timeout: Duration,
     /// Print no notes and no progress, as when many processes are read.

@@ -91,8 +91,7 @@ fn a_newer_library() {
 
 #[test]
 fn a_target_that_fails_mid_dump_gives_an_error_and_leaves_no_pipe_and_no_file() {
-    let cases =
-        [("hang", "in time"), ("exit", "cut short"), ("mute", "did not answer"), ("garbage", "not a dump")];
+    let cases = [("hang", "in time"), ("exit", "cut short"), ("garbage", "not a dump")];
     std::thread::scope(|scope| {
         for (mode, phrase) in cases {
             scope.spawn(move || {
@@ -105,6 +104,15 @@ fn a_target_that_fails_mid_dump_gives_an_error_and_leaves_no_pipe_and_no_file() 
             });
         }
     });
+}
+
+#[test]
+fn a_target_that_never_answers_is_read_instead_and_leaves_no_pipe() {
+    let mut target = failing("dfwmalloc-beacon-v1-signal39", "mute");
+    let output = tool_on(target.pid(), &[]).output().unwrap();
+    assert_mentions(&text(&output.stderr), &["did not answer"]);
+    assert_eq!(method(&parse(&text(&output.stdout))), "memory");
+    assert!(!Path::new(&target.read_line()).exists());
 }
 
 #[test]
