@@ -3,6 +3,7 @@
 use dfwmalloc_program::Program;
 use dfwmalloc_types::MOST_PAGES;
 
+use super::progress::Progress;
 use super::subject::Subject;
 use crate::say;
 
@@ -15,7 +16,11 @@ pub fn add(dump: &mut Vec<u8>, subject: &mut Subject, chunks: impl Iterator<Item
         }
         None => {
             let mut program = Program::new(subject.source, subject.areas, subject.files);
-            let outcome = dfwmalloc_types::complete(dump, &mut program, chunks, MOST_PAGES);
+            let mut progress = Progress::new(subject.is_quiet);
+            let outcome =
+                dfwmalloc_types::complete(dump, &mut program, chunks, MOST_PAGES, &mut |done, all| {
+                    progress.show(done, all)
+                });
             outcome.err().map(|_| "the types could not be named in time. Raise --timeout".into())
         }
     };

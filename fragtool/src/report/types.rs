@@ -1,5 +1,6 @@
 //! Python's own heap, and the types that pin memory.
 
+use std::cmp::Reverse;
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Action, Analysis, Remedy, TypeName, Types, Usage, total_holding};
@@ -32,10 +33,13 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
 
 /// A table of the types that pin most or, where they hold far more than they pin, that hold most.
 pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io::Result<()> {
-    if types.ranked.is_empty() {
+    let named = total_holding(types.ranked.iter().map(|it| &it.1));
+    let all = total_holding([&named, &types.all_unnamed()]);
+    // A program that was built without RTTI still has a few objects of libraries that were not.
+    let is_telling = top.is_some() || named.live + named.pinned > (all.live + all.pinned) / 50;
+    if types.ranked.is_empty() || !is_telling {
         return Ok(());
     }
-    let all = total_holding(types.ranked.iter().map(|it| &it.1).chain(types.unnamed.iter().map(|it| &it.1)));
     let error = |text: &str| if types.is_sampled() { format!("{text:>7}") } else { String::new() };
     let heading = error("error");
     writeln!(
@@ -93,19 +97,25 @@ fn unnamed_size(size: u64) -> String {
     if size <= 1024 { format!("{size} B") } else { format!("up to {}", Bytes(size)) }
 }
 
-/// What gets a line of its own, in the order given, and the rest. Whatever holds much is shown though it pins nothing.
+/// What gets a line of its own, and the rest. Whatever holds much is shown though it pins nothing, and where little is
+/// pinned at all, what holds most comes first.
 fn split<'a, K>(
     list: &'a [(K, Holding)],
     all: &Holding,
     top: Option<usize>,
     lines: usize,
 ) -> [Vec<&'a (K, Holding)>; 2] {
+    let (mut list, is_by_live) = (Vec::from_iter(list), all.pinned < all.live / 10);
+    if is_by_live {
+        list.sort_by_key(|(_, holding)| Reverse(holding.live));
+    }
     let is_shown = |rank: usize, holding: &Holding| match top {
         Some(top) => rank < top,
+        None if is_by_live => rank < lines && holding.live > all.live / 25 || holding.live > all.live / 8,
         None => rank < lines && holding.pinned > all.pinned / 50 || holding.live > all.live / 8,
     };
     let (shown, rest): (Vec<_>, Vec<_>) =
-        list.iter().enumerate().partition(|(rank, it)| is_shown(*rank, &it.1));
+        list.into_iter().enumerate().partition(|(rank, it)| is_shown(*rank, &it.1));
     [shown, rest].map(|part| part.into_iter().map(|it| it.1).collect())
 }
 

@@ -193,8 +193,8 @@ impl<'a> Program<'a> {
         let start = self.areas.iter().find(|area| area.path == path)?.addresses.start;
         let image = Image::new((self.files.open)(path)?, start)?;
         let (mut loaded, mut stored) = (Snapshot::default(), [0; 1024]);
-        self.copy(start..start + PAGE, &mut loaded);
-        let is_same = match loaded.resident[0] {
+        self.copy(start..start.saturating_add(PAGE), &mut loaded);
+        let is_same = match loaded.resident.contains(&true) {
             true => image.read(start, &mut stored) && loaded.bytes.starts_with(&stored),
             false => !self.files.may_have_changed,
         };

@@ -45,6 +45,10 @@ pub struct Arena {
 }
 
 impl Arena {
+    pub fn size(&self) -> u64 {
+        self.addresses.end - self.addresses.start
+    }
+
     pub fn pools(&self) -> Range<u64> {
         let size = self.pool_size;
         self.addresses.start.next_multiple_of(size)..self.addresses.end / size * size
@@ -96,7 +100,7 @@ pub fn find(program: &mut Program<'_>, interpreter: &Interpreter) -> (Vec<Arena>
     for places in roots {
         let Some((table, arenas, lost)) = read_steadily(program, places, &tables) else { continue };
         let interpreter = tables.len() as u32;
-        damaged += lost * arenas.first().map_or(0, |arena| arena.addresses.end - arena.addresses.start);
+        damaged += lost * arenas.first().map_or(0, Arena::size);
         all.extend(arenas.into_iter().map(|arena| Arena { interpreter, ..arena }));
         tables.push(table);
     }

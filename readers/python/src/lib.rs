@@ -22,6 +22,9 @@ use interpreter::{Interpreter, unread};
 pub use objects::{HEAD_SIZE, Objects};
 pub use type_object::TypeName;
 
+/// Gets the bytes of the arenas that have been read, and of all.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
+
 /// What was read of the Python in a process.
 pub struct Reading {
     /// What the dump says of it.
@@ -44,21 +47,26 @@ pub fn find(program: &mut Program<'_>) -> Option<Found> {
 
 impl Found {
     /// Reads its heap. `malloc` has the rows of the process's other heap, which the new ones will not overlap.
-    pub fn read(self, program: &mut Program<'_>, malloc: &Dump) -> Reading {
-        match self.0.and_then(|interpreter| read(program, &interpreter, malloc)) {
+    pub fn read(self, program: &mut Program<'_>, malloc: &Dump, progress: Progress<'_>) -> Reading {
+        match self.0.and_then(|interpreter| read(program, &interpreter, malloc, progress)) {
             Ok(reading) => reading,
             Err(summary) => Reading { summary, rows: Vec::new(), arenas: Vec::new(), objects: None },
         }
     }
 }
 
-fn read(program: &mut Program<'_>, interpreter: &Interpreter, malloc: &Dump) -> Result<Reading, Python> {
+fn read(
+    program: &mut Program<'_>,
+    interpreter: &Interpreter,
+    malloc: &Dump,
+    progress: Progress<'_>,
+) -> Result<Reading, Python> {
     let (mut arenas, damaged) = arenas::find(program, interpreter);
     // An arena that was unmapped a moment ago may have made way for another, or for a block of malloc's.
     arenas.sort_by_key(|arena| arena.addresses.start);
     arenas.dedup_by(|next, kept| next.addresses.start < kept.addresses.end);
     arenas.retain(|arena| !overlaps(malloc.rows(), &arena.addresses));
-    let (rows, skipped) = pools::read(program, &mut arenas);
+    let (rows, skipped) = pools::read(program, &mut arenas, progress);
 
     let name = interpreter.name.clone();
     if program.source().has_given_up() {

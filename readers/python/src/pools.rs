@@ -7,6 +7,7 @@ use dfwmalloc_program::{Program, Snapshot, word_at};
 use dfwmalloc_protocol::dump::{Mask, PYTHON_ARENA, PYTHON_HEAP, Packing, Row};
 use dfwmalloc_walker::PAGE;
 
+use crate::Progress;
 use crate::arenas::Arena;
 
 /// Bytes in a `struct pool_header`.
@@ -69,9 +70,12 @@ impl Header {
 
 /// The rows of the arenas, and the bytes of the pools that are in swap, damaged, or never at rest. An arena that Python
 /// has returned meanwhile is taken out.
-pub fn read(program: &mut Program<'_>, arenas: &mut Vec<Arena>) -> (Vec<Row>, u64) {
+pub fn read(program: &mut Program<'_>, arenas: &mut Vec<Arena>, progress: Progress<'_>) -> (Vec<Row>, u64) {
     let (mut rows, mut skipped, mut copy) = (Vec::new(), 0, Snapshot::default());
+    let (mut done, all) = (0, arenas.iter().map(Arena::size).sum());
     arenas.retain(|arena| {
+        progress(done, all);
+        done += arena.size();
         if program.source().has_given_up() {
             return false;
         }

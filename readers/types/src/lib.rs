@@ -16,7 +16,7 @@ use dfwmalloc_analysis::Analysis;
 use dfwmalloc_program::{Area, Program};
 use dfwmalloc_protocol::dump::{Dump, Naming, Python};
 use dfwmalloc_protocol::reader;
-use dfwmalloc_python::Reading;
+use dfwmalloc_python::{Progress, Reading};
 
 use census::Census;
 use pins::Pins;
@@ -36,6 +36,7 @@ pub fn complete(
     program: &mut Program<'_>,
     chunks: impl Iterator<Item = (u64, u64)>,
     most_pages: u64,
+    progress: Progress<'_>,
 ) -> Result<(), OutOfTime> {
     let found = dfwmalloc_python::find(program);
     if found.is_none() && !cxx::is_in_program(program) {
@@ -43,7 +44,7 @@ pub fn complete(
     }
     // Whoever reads this dump next will say what is wrong with it.
     let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return Ok(()) };
-    let mut python = found.map(|found| found.read(program, &malloc));
+    let mut python = found.map(|found| found.read(program, &malloc, progress));
     let pools = python.iter().flat_map(|it| &it.rows);
     let all = malloc.rows().iter().chain(pools).cloned().collect();
     let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);

@@ -83,6 +83,8 @@ fn a_free_list_that_pins_is_named_and_a_collection_saves_the_price() {
 fn diff_says_which_type_grew() {
     let mut target = after(&mut Command::new(PYTHON), "collect");
     assert_eq!(growth(&mut target, "grow"), ("Ticket".into(), 200_000));
+    // With so little pinned, the table is by live bytes.
+    assert!(text(&target).contains("count\nTicket (__main__)"), "{}", text(&target));
 }
 
 #[test]

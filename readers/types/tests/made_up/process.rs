@@ -143,7 +143,13 @@ impl Process {
         .into_bytes();
         let areas = self.memory.areas.clone();
         let mut program = Program::new(&mut self.memory, &areas, Files::NONE);
-        let outcome = dfwmalloc_types::complete(&mut text, &mut program, std::iter::empty(), most_pages);
+        let outcome = dfwmalloc_types::complete(
+            &mut text,
+            &mut program,
+            std::iter::empty(),
+            most_pages,
+            &mut |_, _| {},
+        );
         (reader::read(&text[..], reader::Options::default()).unwrap(), outcome.is_ok())
     }
 
