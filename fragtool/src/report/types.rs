@@ -88,7 +88,7 @@ pub fn write_table(out: &mut dyn Write, types: &Types, top: Option<usize>) -> io
 fn relative(margin: u64, figure: u64) -> String {
     match Percent::of(margin, figure).0 {
         _ if figure == 0 => "-".into(),
-        percent @ ..9.95 => format!("±{percent:.1}%"),
+        percent @ ..9.9 => format!("±{:.1}%", (percent * 10.0).ceil() / 10.0),
         percent => format!("±{:.0}%", percent.min(999.0)),
     }
 }
