@@ -33,6 +33,7 @@ mod front;
 mod os;
 mod store;
 mod thread;
+mod upcalls;
 
 pub use api::global::DfwMalloc;
 pub use api::leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
@@ -58,5 +59,6 @@ pub mod raw {
     pub use crate::front::heap::{Foreign, NoForeign, out_of_memory};
     pub use crate::os::log::{message, stop};
     pub use crate::os::log_callback::{Callback, set_callback};
+    pub use crate::os::settings::{MOST_ARENAS, MOST_MAPPINGS, TRIM_THRESHOLD};
     pub use crate::os::{PAGE_SIZE, is_mapped};
 }

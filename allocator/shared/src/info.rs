@@ -10,9 +10,16 @@ extern "C" fn malloc_trim(_padding: usize) -> c_int {
     (dfwmalloc::trim() > 0).into()
 }
 
-/// glibc's parameters have no meaning here. Each is accepted, because programs treat a refusal as an error.
+/// Three of glibc's parameters have a meaning here. The others are accepted, because programs treat a refusal as an error.
 #[unsafe(no_mangle)]
-extern "C" fn mallopt(_parameter: c_int, _value: c_int) -> c_int {
+extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
+    match parameter {
+        // As in glibc, a negative threshold is a very large one.
+        libc::M_TRIM_THRESHOLD => raw::TRIM_THRESHOLD.set(value as usize),
+        libc::M_MMAP_MAX => raw::MOST_MAPPINGS.set(value.max(0) as usize),
+        libc::M_ARENA_MAX if value > 0 => raw::MOST_ARENAS.set(value as usize),
+        _ => {}
+    }
     1
 }
 
@@ -45,18 +52,26 @@ extern "C" fn mallinfo() -> libc::mallinfo {
     mallinfo!(mallinfo, |figure| c_int::try_from(figure).unwrap_or(c_int::MAX))
 }
 
+unsafe extern "C" {
+    static stderr: *mut libc::FILE;
+}
+
+/// It writes to the stream, not the descriptor: programs capture the figures by pointing `stderr` elsewhere.
 #[unsafe(no_mangle)]
 extern "C" fn malloc_stats() {
     let heap = Statistics::gather();
     let lines = [
-        ("arenas", heap.arena_count),
-        ("system bytes", heap.mapped + heap.huge),
-        ("in use bytes", heap.used + heap.huge),
-        ("cached bytes", heap.cached),
-        ("mmap regions", heap.huge_count),
-        ("mmap bytes", heap.huge),
+        (c"arenas", heap.arena_count),
+        (c"system bytes", heap.mapped + heap.huge),
+        (c"in use bytes", heap.used + heap.huge),
+        (c"cached bytes", heap.cached),
+        (c"mmap regions", heap.huge_count),
+        (c"mmap bytes", heap.huge),
     ];
-    lines.iter().for_each(|(name, figure)| raw::message(format_args!("{name:16} = {figure:10}")));
+    for (name, figure) in lines {
+        // SAFETY: the program keeps `stderr` an open stream, and the format takes a string and a size.
+        unsafe { libc::fprintf(stderr, c"dfwmalloc: %-16s = %10zu\n".as_ptr(), name.as_ptr(), figure) };
+    }
 }
 
 /// The totals of glibc's XML, without its detail for each arena.

@@ -6,9 +6,9 @@ pub mod statistics;
 
 use crate::Statistics;
 use crate::features::entry;
-#[cfg(feature = "fragtool")]
-pub(crate) use crate::features::inspect::dump_to_log;
-use crate::front::reclaim::{self, Patience};
+use crate::features::private::dump_to_log;
+use crate::front::reclaim;
+use crate::os::guarded::Patience;
 use crate::store::arena::registry;
 use crate::thread::{gate, threads};
 
@@ -38,10 +38,7 @@ pub fn trim() -> usize {
 /// the memory again. They finish by themselves too, a batch at a time.
 pub fn free_foreign() {
     let Ok(_pass) = gate::enter() else { return };
-    for cache in threads::all() {
-        let _guard = cache.lock.lock();
-        crate::store::arena::release(cache.outbox.entries(), Patience::Wait);
-    }
+    threads::all().for_each(|cache| cache.finish_foreign_frees());
     // Taking an arena's lock opens the parcels in its inbox.
     registry::all().for_each(|arena| drop(arena.lock()));
 }
@@ -73,10 +70,4 @@ pub fn allocated_bytes() -> usize {
 /// Writes a dump of the heap to the log, and returns whether it could. That takes the `fragtool` feature.
 pub fn efficiency() -> bool {
     dump_to_log(None)
-}
-
-#[cfg(not(feature = "fragtool"))]
-pub fn dump_to_log(_only: Option<&'static crate::store::arena::Arena>) -> bool {
-    crate::os::log::message(format_args!("this library writes no dumps; use libdfwmalloc-fragtool.so"));
-    false
 }

@@ -2,7 +2,7 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::base::address::{self, BLOCK_HEAPS};
+use crate::base::address;
 use crate::store::arena::{self, Arena, registry};
 use crate::store::entry::{ADDRESS_MASK, Entry};
 use crate::store::huge;
@@ -38,18 +38,17 @@ impl Statistics {
                 totals.used += usage.used.get();
                 totals.dirty += usage.touched.get().saturating_sub(usage.used.get());
             }
-            totals.mapped += mapped_in(locked.arena);
+            totals.mapped += locked.arena.mapped_bytes();
             totals.arena_count += 1;
         }
         for cache in threads::all() {
-            let _guard = cache.lock.lock();
-            totals.cached += cache.entries().filter_map(slot_size).sum::<usize>();
+            totals.cached += cache.while_locked(|| cache.entries().filter_map(slot_size).sum::<usize>());
         }
         totals.cached += crate::features::entry::held_back();
         totals.used = totals.used.saturating_sub(totals.cached);
-        let _guard = huge::HUGE.lock.lock();
-        for mapping in huge::mappings().iter().filter(|mapping| mapping.state.get() != huge::VACANT) {
-            if mapping.state.get() == huge::USED {
+        let table = huge::HUGE.lock();
+        for mapping in table.mappings() {
+            if mapping.state.get() == huge::table::USED {
                 totals.huge += mapping.size.get();
                 totals.huge_count += 1;
             } else {
@@ -63,16 +62,5 @@ impl Statistics {
 
 fn slot_size(entry: &Entry) -> Option<usize> {
     let address = entry.load(Relaxed) & ADDRESS_MASK;
-    Some(arena::owner_of(entry)?.blocks.windows[address::heap_of(address)].find(address)?.class().size())
-}
-
-fn mapped_in(arena: &Arena) -> usize {
-    let in_blocks: usize = (0..BLOCK_HEAPS).map(|heap| arena.blocks.heaps[heap].region.size.get()).sum();
-    in_blocks + arena.regular.region.size.get()
-}
-
-/// A quick upper bound on the address space that the heaps have.
-pub fn mapped_bytes() -> usize {
-    let in_huge: usize = huge::mappings().iter().map(|mapping| mapping.size.get()).sum();
-    in_huge + registry::all().map(mapped_in).sum::<usize>()
+    Some(arena::owner_of(entry)?.window(address::heap_of(address)).find(address)?.class().size())
 }

@@ -57,6 +57,20 @@ pub fn select(word: u64, rank: usize) -> (usize, usize) {
     ((shift + within) as usize, (sums >> 56) as usize)
 }
 
+/// The highest set bit within `range`. `word` gives each word by its index.
+pub fn last_one(range: Range<usize>, word: impl Fn(usize) -> u64) -> Option<usize> {
+    let mut end = range.end;
+    while end > range.start {
+        let index = (end - 1) / 64;
+        let start = range.start.max(index * 64);
+        if let Some(bit) = (word(index) & mask(start % 64..end - index * 64)).checked_ilog2() {
+            return Some(index * 64 + bit as usize);
+        }
+        end = start;
+    }
+    None
+}
+
 /// The longest runs of set bits within `range`, lowest first. `word` gives each word by its index.
 pub fn runs(range: Range<usize>, word: impl Fn(usize) -> u64) -> impl Iterator<Item = Range<usize>> {
     let Range { start: mut at, end } = range;
@@ -93,6 +107,16 @@ mod tests {
                 assert_eq!(select(word, rank), (bit, word.count_ones() as usize));
             }
         }
+    }
+
+    #[test]
+    fn the_last_one_keeps_to_the_range() {
+        let bits = [0b1010, 0, 1 << 5];
+        let last = |range| last_one(range, |index| bits[index]);
+        assert_eq!(
+            [0..192, 0..133, 2..3, 1..3, 4..133, 7..7].map(last),
+            [Some(133), Some(3), None, Some(1), None, None]
+        );
     }
 
     #[test]

@@ -88,16 +88,17 @@ const _: () = {
     );
 };
 
-/// A bit for each arena that meets a range to keep out of: where Linux puts programs, libraries and thread stacks,
-/// and the `START-END,…` list in `DFWMALLOC_AVOID_RANGES`.
-pub const AVOIDED_ARENAS: ArenaSet = {
-    const SYSTEM: &str = "0-0x8000000000,0x550000000000-0x668000000000,0x700000000000-0x800000000000";
-    let system = with_ranges([0; (1 << ARENA_BITS) / 64], SYSTEM.as_bytes());
-    match option_env!("DFWMALLOC_AVOID_RANGES") {
-        Some(list) => with_ranges(system, list.as_bytes()),
-        None => system,
-    }
+/// A bit for each arena that meets the `START-END,…` list in `DFWMALLOC_AVOID_RANGES`.
+pub const FORBIDDEN_ARENAS: ArenaSet = match option_env!("DFWMALLOC_AVOID_RANGES") {
+    Some(list) => with_ranges([0; (1 << ARENA_BITS) / 64], list.as_bytes()),
+    None => [0; (1 << ARENA_BITS) / 64],
 };
+
+/// Those, and the arenas where Linux puts programs, libraries and thread stacks.
+pub const AVOIDED_ARENAS: ArenaSet = with_ranges(
+    FORBIDDEN_ARENAS,
+    b"0-0x8000000000,0x550000000000-0x668000000000,0x700000000000-0x800000000000",
+);
 
 /// The number of arenas that are not avoided.
 pub const USABLE_ARENAS: usize = {

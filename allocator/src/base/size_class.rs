@@ -79,6 +79,12 @@ impl SizeClass {
             .then(|| Self(CLASS_OF_SIZE[size.div_ceil(ALIGNMENT)].into()))
     }
 
+    /// The largest class whose slots are no larger than `size`, if control blocks serve that size.
+    #[inline(always)]
+    pub fn largest_within(size: usize) -> Option<Self> {
+        Self::of(size).map(|class| Self(class.0.saturating_sub(usize::from(class.size() > size))))
+    }
+
     /// The smallest class that holds `size` bytes at a multiple of `align`. Slots end flush with their
     /// block, so they are aligned to every power of two that divides their size.
     #[inline]

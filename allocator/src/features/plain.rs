@@ -15,7 +15,7 @@ use crate::os::lock::Lock;
 use crate::os::log;
 pub use crate::os::log::not_allocated;
 use crate::store::arena::Arena;
-use crate::store::entry::ADDRESS_MASK;
+use crate::store::entry::{ADDRESS_MASK, Entry};
 use crate::store::huge;
 use crate::thread::threads;
 
@@ -44,10 +44,8 @@ pub fn check(address: usize) -> usize {
             return size.unwrap_or_else(|| not_allocated(address));
         }
     };
-    let is_cached = threads::all().any(|cache| {
-        let _guard = cache.lock.lock();
-        cache.entries().any(|entry| entry.load(Relaxed) & ADDRESS_MASK == address)
-    });
+    let is_it = |entry: &Entry| entry.load(Relaxed) & ADDRESS_MASK == address;
+    let is_cached = threads::all().any(|cache| cache.while_locked(|| cache.entries().any(is_it)));
     let is_free = arena.lock().blocks().slots_at(address).is_some_and(|slots| !slots.is_taken(address));
     if is_cached || is_free {
         not_allocated(address);

@@ -11,16 +11,17 @@ use crate::base::address::{
 use crate::base::config::CRYPTO;
 use crate::base::size_class::{CLASS_COUNT, SHAPES, SLOT_SIZES};
 use crate::os::region::Region;
-use crate::store::arena::Arena;
-use crate::store::arena::registry::REGISTRY;
+use crate::store::arena::registry::ARENAS;
+use crate::store::arena::{Arena, Heaps};
 use crate::store::blocks::descriptor::{Descriptor, State, Window};
 use crate::store::blocks::heap::HeapState;
 use crate::store::entry::{ADDRESS_MASK, NEVER_USED};
-use crate::store::huge::{self, HUGE, Huge, Mapping};
+use crate::store::huge::HUGE;
+use crate::store::huge::table::{self as huge, Mapping, Table};
 use crate::store::parcel::Parcel;
 use crate::store::regular::table::{Group, KIND_BITS, Kind, Tag};
 use crate::thread::ThreadCache;
-use crate::thread::threads::THREADS;
+use crate::thread::threads;
 
 /// The atomics put it among the writable data.
 pub static DESCRIPTION: Description<AtomicPtr<()>> = Description {
@@ -29,8 +30,8 @@ pub static DESCRIPTION: Description<AtomicPtr<()>> = Description {
     size: size_of::<Description>() as u32,
     own_address: address(&raw const DESCRIPTION),
     roots: Roots {
-        arenas: address(&raw const REGISTRY.arenas),
-        newest_cache: address(&raw const THREADS.newest),
+        arenas: address(&raw const ARENAS),
+        newest_cache: address(&raw const threads::NEWEST),
         huge: address(&raw const HUGE),
         #[cfg(feature = "fragtool")]
         sites: address(&raw const crate::features::sites::published::SAMPLING),
@@ -86,9 +87,9 @@ macro_rules! set {
     ($($member:expr),+) => { $(1 << $member as u32)|+ };
 }
 
-/// The same field of each element.
+/// The same field of each element of an array in the [`Heaps`], from the start of their arena.
 const fn column(array: Array, field: usize) -> Array {
-    Array { offset: array.offset + field as u32, ..array }
+    Array { offset: array.offset + (Arena::HEAPS_OFFSET + field) as u32, ..array }
 }
 
 const LAYOUT: Layout = Layout {
@@ -104,8 +105,8 @@ const LAYOUT: Layout = Layout {
     },
     regular: RegularLayout {
         heap: REGULAR_HEAP as u32,
-        region: offset_of!(Arena, regular.region) as u32,
-        end: place!(Arena, regular.end),
+        region: (Arena::HEAPS_OFFSET + offset_of!(Heaps, regular.region)) as u32,
+        end: Place { offset: (Arena::HEAPS_OFFSET + offset_of!(Heaps, regular.end)) as u32, width: 8 },
         group_size: size_of::<Group>() as u32,
         tags: array!(Group, tags),
         extent: place!(Tag, extent),
@@ -116,8 +117,8 @@ const LAYOUT: Layout = Layout {
     },
     huge: HugeLayout {
         heap: HUGE_HEAP as u32,
-        table: place!(Huge, table),
-        count: place!(Huge, count),
+        table: place!(Table, storage),
+        count: place!(Table, count),
         entries: Array { offset: 0, stride: size_of::<Mapping>() as u32, length: huge::MAX_MAPPINGS as u32 },
         address: place!(Mapping, address),
         size: place!(Mapping, size),
@@ -136,7 +137,7 @@ const LAYOUT: Layout = Layout {
         home: place!(ThreadCache, home),
         bases: array!(ThreadCache, cache.bases),
         tops: array!(ThreadCache, cache.tops),
-        outbox: Array { offset: offset_of!(ThreadCache, outbox) as u32, stride: 0, length: 1 },
+        outbox: Array { offset: 0, stride: 0, length: 0 },
         parcels: array!(ThreadCache, parcels),
         parcel_length: place!(Parcel, length),
         parcel_entries: array!(Parcel, entries),
@@ -146,10 +147,10 @@ const LAYOUT: Layout = Layout {
 
 const fn blocks() -> BlocksLayout {
     let mut layout = BlocksLayout {
-        regions: column(array!(Arena, blocks.heaps), offset_of!(HeapState, region)),
-        covered: column(array!(Arena, blocks.windows), offset_of!(Window, size)),
-        class_map_starts: column(array!(Arena, blocks.heaps), offset_of!(HeapState, class_map.start)),
-        class_map_sizes: column(array!(Arena, blocks.heaps), offset_of!(HeapState, class_map.size)),
+        regions: column(array!(Heaps, blocks.heaps), offset_of!(HeapState, region)),
+        covered: column(array!(Heaps, blocks.windows), offset_of!(Window, size)),
+        class_map_starts: column(array!(Heaps, blocks.heaps), offset_of!(HeapState, class_map.start)),
+        class_map_sizes: column(array!(Heaps, blocks.heaps), offset_of!(HeapState, class_map.size)),
         block_bits: [0; MAX_BLOCK_HEAPS],
         descriptor_size: size_of::<Descriptor>() as u32,
         class: place!(Descriptor, class),

@@ -6,16 +6,16 @@ use core::ptr::null_mut;
 use crate::base::address::{self, REGULAR_HEAP};
 use crate::base::config::{ALIGNMENT, CRYPTO, MAX_ALLOCATION};
 use crate::base::size_class::SizeClass;
-use crate::features::sites;
 use crate::front::fork::stopgap::{self, StopgapOr};
-use crate::front::reclaim;
+use crate::front::reclaim::{self, Call};
 use crate::os::log;
-use crate::os::{PAGE_SIZE, tls};
+use crate::os::{PAGE_SIZE, settings, tls};
 use crate::store::arena::{Arena, registry};
-use crate::store::blocks::class_map;
 use crate::store::entry::{Entry, FRESH_PAGES, address_in};
 use crate::store::huge;
+use crate::store::regular::Allocation;
 use crate::thread::{ThreadCache, gate, threads};
+use crate::upcalls::sites;
 
 /// What to do with a pointer that is not in our memory.
 pub trait Foreign {
@@ -75,8 +75,24 @@ extern "C" fn refill_and_allocate(size: usize) -> *mut u8 {
 
 #[inline(never)]
 fn take_slot(thread: &'static ThreadCache, class: SizeClass) -> Option<usize> {
-    reclaim::tick_if_due(thread);
+    reclaim::tick_if_due(thread, Call::Allocate);
+    if settings::has_reserve()
+        && let Some(address) = take_from_reserve(thread, class)
+    {
+        return Some(address);
+    }
     if CRYPTO { thread.home().serve(|locked| locked.blocks().take_one(class)) } else { thread.take(class) }
+}
+
+/// Pages that the program has touched in advance serve in place of a large slot, which would need fresh ones.
+#[cold]
+fn take_from_reserve(thread: &'static ThreadCache, class: SizeClass) -> Option<usize> {
+    let size = Some(class.size())
+        .filter(|&size| size >= PAGE_SIZE / 2 && thread.supply(class).entries().is_empty())?;
+    let (locked, align) = (thread.home().lock(), 1usize << size.trailing_zeros());
+    let pages = size.div_ceil(PAGE_SIZE);
+    let allocate = || locked.regular().allocate(pages, align.div_ceil(PAGE_SIZE), false).ok();
+    Some((locked.regular().spare() >= 2 * pages * PAGE_SIZE).then(allocate)??.address)
 }
 
 /// `calloc`. It leaves fresh pages untouched.
@@ -112,9 +128,6 @@ pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zer
     sites::allocate(arena, size, align, zeroed)
         .unwrap_or_else(|| allocate_from_heap(arena, size, align, zeroed))
 }
-
-#[cfg(feature = "fragtool")]
-pub use allocate_from_heap as allocate_unsampled;
 
 /// The general case, past the fast path and past sampling.
 #[inline(never)]
@@ -153,15 +166,18 @@ fn attempt(chosen: Option<&'static Arena>, size: usize, align: usize, zeroed: bo
         };
         return Some(if zeroed { zero_slot(entry, size) } else { address_in(entry) as *mut u8 });
     }
-    thread.inspect(|thread| reclaim::note_batch(thread));
-    let address = if size.max(align) >= huge::THRESHOLD {
-        huge::allocate(arena.number.get(), size, align, zeroed)
-    } else {
-        arena.serve(|locked| {
-            locked.regular().allocate(size.div_ceil(PAGE_SIZE).max(1), align.div_ceil(PAGE_SIZE), zeroed)
-        })
-    };
-    Some(address? as *mut u8)
+    thread.inspect(|thread| reclaim::note_batch(thread, Call::Allocate));
+    if huge::suits(size, align) {
+        return Some(huge::allocate(arena.number.get(), size, align, zeroed)? as *mut u8);
+    }
+    let Allocation { address, to_clear } = arena.serve(|locked| {
+        locked.regular().allocate(size.div_ceil(PAGE_SIZE).max(1), align.div_ceil(PAGE_SIZE), zeroed)
+    })?;
+    if !to_clear.is_empty() {
+        // SAFETY: that is a part of the new allocation.
+        unsafe { (to_clear.start as *mut u8).write_bytes(0, to_clear.len()) };
+    }
+    Some(address as *mut u8)
 }
 
 /// Sets `errno` and returns null.
@@ -189,35 +205,26 @@ pub fn locate(address: usize) -> Place {
     let Some(arena) = registry::arena(address::arena_of(address)) else { return Place::Elsewhere };
     let heap = address::heap_of(address);
     if heap == REGULAR_HEAP {
-        return arena
-            .regular
-            .extent_at(address)
-            .map_or(Place::Elsewhere, |pages| Place::Regular(arena, pages.len()));
+        return arena.extent_at(address).map_or(Place::Elsewhere, |pages| Place::Regular(arena, pages.len()));
     }
-    let window = &arena.blocks.windows[heap];
-    // SAFETY: the window is of the address's arena.
-    if let Some(class) = unsafe { window.snapshot().class_of_slot(class_map::origin_for(address), address) } {
+    if let Some(class) = arena.class_of_slot(address) {
         return Place::Slot(arena, class);
     }
-    window.find(address).inspect(|descriptor| descriptor.reject(address));
+    arena.window(heap).find(address).inspect(|descriptor| descriptor.reject(address));
     Place::Elsewhere
 }
 
 /// Whether an address lies in memory that the heap has mapped for allocations, used or free.
 #[cfg(feature = "debug")]
-#[allow(dead_code)]
 pub fn holds(address: usize) -> bool {
     use crate::store::blocks::descriptor::State;
     let in_arena = registry::arena(address::arena_of(address)).is_some_and(|arena| {
-        let (heap, regular) = (address::heap_of(address), &arena.regular.region);
-        if heap == REGULAR_HEAP {
-            return !regular.has_holes() && regular.addresses(0..regular.size.get()).contains(&address);
-        }
-        let state = arena.blocks.windows[heap].find(address).map(|descriptor| descriptor.state());
-        !matches!(state, None | Some(State::Unmapped | State::Foreign))
+        let state =
+            arena.window(address::heap_of(address)).find(address).map(|descriptor| descriptor.state());
+        arena.regular_addresses().contains(&address)
+            || !matches!(state, None | Some(State::Unmapped | State::Foreign))
     });
-    let holds_it = |it: &huge::Mapping| it.state.get() != huge::VACANT && it.range().contains(&address);
-    in_arena || huge::mappings().iter().any(holds_it)
+    in_arena || huge::HUGE.lock().holding(address).is_some()
 }
 
 /// `free`. It never changes `errno`.
@@ -256,6 +263,7 @@ unsafe extern "C" fn free_by_place<F: Foreign>(pointer: *mut u8) {
         // SAFETY: the caller's promise.
         Place::Elsewhere => unsafe { free_elsewhere::<F>(pointer) },
     }
+    tls::cache().thread().inspect(|thread| reclaim::note_batch(thread, Call::Free));
 }
 
 #[inline(never)]
@@ -272,18 +280,15 @@ fn free_regular(arena: &'static Arena, address: usize) {
     let locked = arena.lock();
     // Looked up again under the lock, which catches two threads that free it at once.
     locked.regular().extent_at(address).into_iter().for_each(|extent| locked.regular().free(extent));
-    if locked.regular().usage.spare() > 0 {
-        reclaim::note_spare(arena);
-    }
-    drop(locked);
-    tls::cache().thread().inspect(|thread| reclaim::note_batch(thread));
 }
 
 #[inline(never)]
 unsafe fn free_elsewhere<F: Foreign>(pointer: *mut u8) {
-    if !huge::free(pointer as usize) {
-        // SAFETY: the program passed it to `free`.
-        unsafe { StopgapOr::<F>::free(pointer) }
+    // SAFETY: the program passed it to `free`.
+    unsafe {
+        if !huge::free(pointer as usize) {
+            StopgapOr::<F>::free(pointer);
+        }
     }
 }
 

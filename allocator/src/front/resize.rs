@@ -2,14 +2,14 @@
 
 use crate::base::config::{ALIGNMENT, MAX_ALLOCATION};
 use crate::base::size_class::{MAX_SLOT_SIZE, SizeClass};
-use crate::features::sites;
 use crate::front::fork::stopgap::{self, StopgapOr};
 use crate::front::heap::{self, Foreign, Place};
 use crate::front::reclaim;
-use crate::os::{PAGE_SIZE, tls};
-use crate::store::arena::Arena;
+use crate::os::{HUGE_PAGE_SIZE, MapError, PAGE_SIZE, tls};
+use crate::store::arena::{Arena, registry};
 use crate::store::huge;
 use crate::thread::gate;
+use crate::upcalls::sites;
 
 /// Smaller allocations move to exactly the class that they ask for.
 const HEADROOM_FROM: usize = 512;
@@ -21,7 +21,7 @@ const HEADROOM_FROM: usize = 512;
 #[inline(always)]
 pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize) -> *mut u8 {
     match tls::cache().own.class_of(pointer as usize) {
-        Some(class) if slot_suits(class, sites::in_place_limit(class), size) => pointer,
+        Some(class) if suits(sites::in_place_limit(class), size) => pointer,
         // SAFETY: the caller's promise.
         _ if sites::is_on() => unsafe { reallocate_sampled::<F>(pointer, size, align) },
         // SAFETY: the caller's promise; the slot has that size.
@@ -31,9 +31,11 @@ pub unsafe fn reallocate<F: Foreign>(pointer: *mut u8, size: usize, align: usize
     }
 }
 
+/// Whether an allocation of `capacity` bytes may stay as it is: at most a fifth of it goes unused, or less than the
+/// step between the smallest classes.
 #[inline(always)]
-fn slot_suits(class: SizeClass, slot_size: usize, size: usize) -> bool {
-    size <= slot_size && (size >= slot_size / 2 || class.index() == 0)
+fn suits(capacity: usize, size: usize) -> bool {
+    size <= capacity && 5 * size + 4 * ALIGNMENT > 4 * capacity
 }
 
 #[inline(never)]
@@ -44,10 +46,14 @@ unsafe fn reallocate_sampled<F: Foreign>(pointer: *mut u8, size: usize, align: u
     resized
 }
 
-/// Growing by at least a quarter keeps the total cost of many small steps linear.
+/// The most room that still suits a size which has grown by a small step. It keeps the total cost of many steps linear.
 #[inline(always)]
 fn with_headroom(old_size: usize, size: usize) -> usize {
-    if size > old_size && old_size >= HEADROOM_FROM { size.max(old_size + old_size / 4) } else { size }
+    if size <= old_size || old_size < HEADROOM_FROM {
+        return size;
+    }
+    let most = old_size + old_size / 4;
+    size.max(SizeClass::largest_within(most).map_or(most / PAGE_SIZE * PAGE_SIZE, SizeClass::size))
 }
 
 #[inline(never)]
@@ -70,30 +76,31 @@ unsafe fn reallocate_by_place<F: Foreign>(pointer: *mut u8, size: usize, align: 
         },
     };
     let address = pointer as usize;
-    let suits = |old_size: usize| size <= old_size && size >= old_size - old_size / 4;
     let place = heap::locate(address);
     let (arena, old_size) = if let Place::Slot(arena, class) = place {
-        if slot_suits(class, class.size(), size) {
+        if suits(class.size(), size) {
             return pointer;
         }
         (Some(arena), class.size())
     } else if let Place::Regular(arena, pages) = place {
-        let stays_regular = size > MAX_SLOT_SIZE / 2 && size < huge::THRESHOLD;
-        if suits(pages * PAGE_SIZE) || (stays_regular && resize_regular(arena, address, size)) {
+        let old_size = pages * PAGE_SIZE;
+        let stays_regular = size > MAX_SLOT_SIZE / 2 && (size < old_size || !huge::suits(size, align));
+        if suits(old_size, size) || (stays_regular && resize_regular(arena, address, size)) {
             return pointer;
         }
-        (Some(arena), pages * PAGE_SIZE)
+        (Some(arena), old_size)
     } else if let Some(old_size) = huge::size_at(address) {
-        if suits(old_size) {
+        if suits(old_size, size) {
             return pointer;
         }
         if size > MAX_SLOT_SIZE
-            && align <= PAGE_SIZE
-            && let Some(moved) = resize_huge(address, old_size, size)
+            && (align <= PAGE_SIZE || size < old_size)
+            // SAFETY: the caller's promise.
+            && let Some(moved) = unsafe { resize_huge(address, old_size, size) }
         {
             return moved as *mut u8;
         }
-        (crate::features::private::arena_of_huge(address), old_size)
+        (huge::arena_of(address).and_then(registry::arena), old_size)
     } else {
         // SAFETY: the program passed it to `realloc`.
         (None, unsafe { StopgapOr::<F>::usable_size(pointer) })
@@ -105,20 +112,23 @@ unsafe fn reallocate_by_place<F: Foreign>(pointer: *mut u8, size: usize, align: 
 fn resize_regular(arena: &'static Arena, address: usize, size: usize) -> bool {
     let locked = arena.lock();
     let regular = locked.regular();
-    let resized =
-        regular.extent_at(address).is_some_and(|extent| regular.resize(extent, size.div_ceil(PAGE_SIZE)));
-    locked.unlock_after_growth();
-    resized
+    regular.extent_at(address).is_some_and(|extent| regular.resize(extent, size.div_ceil(PAGE_SIZE)))
 }
 
-fn resize_huge(address: usize, old_size: usize, size: usize) -> Option<usize> {
-    huge::resize(address, with_headroom(old_size, size)).or_else(|| huge::resize(address, size)).or_else(
-        || {
-            reclaim::release_address_space(size.saturating_sub(old_size))
-                .then(|| huge::resize(address, size))
-                .flatten()
-        },
-    )
+/// `None` if the allocation has to be copied.
+///
+/// # Safety
+/// As for [`huge::resize`].
+unsafe fn resize_huge(address: usize, old_size: usize, size: usize) -> Option<usize> {
+    // SAFETY: the caller's promise; only one attempt succeeds.
+    let attempt = |size| unsafe { huge::resize(address, size) };
+    let roomy = with_headroom(old_size, size).saturating_sub(HUGE_PAGE_SIZE).max(size);
+    match attempt(roomy).or_else(|_| attempt(size)) {
+        Err(MapError::NoMemory) if reclaim::release_address_space(size.saturating_sub(old_size)) => {
+            attempt(size).ok()
+        }
+        result => result.ok(),
+    }
 }
 
 /// Allocates, copies and frees. An allocation of a private arena stays in it.

@@ -37,3 +37,14 @@ pub unsafe fn load_byte(base: usize, index: usize) -> usize {
     }
     byte
 }
+
+/// Starts loading a range into the processor's cache.
+#[cfg(feature = "crypto")]
+#[inline]
+pub fn prefetch(range: core::ops::Range<usize>) {
+    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    for line in range.step_by(64) {
+        // SAFETY: a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(line as *const i8) };
+    }
+}

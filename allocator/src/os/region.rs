@@ -10,16 +10,14 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst, fence};
 
 use crate::base::address::HEAP_RANGE;
-use crate::base::config::HUGE_PAGES_FROM;
 use crate::base::field::Field;
-use crate::os::settings;
 use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
 
 /// No table is larger than this share of its heap.
 const TABLE_ROOM: usize = HEAP_RANGE / 16;
-const LARGEST_STEP: usize = 16 << 20;
-/// Each separate run of huge pages splits the mapping, and mappings are limited.
-const MAX_HUGE_RUNS: u32 = 16;
+pub const LARGEST_STEP: usize = 16 << 20;
+/// A heap's unused end is unmapped once it is this long.
+pub const SMALLEST_TRUNCATION: usize = 8 << 20;
 
 #[repr(C)]
 pub struct Region {
@@ -28,37 +26,30 @@ pub struct Region {
     pub size: Field<usize>,
     /// The table is never unmapped, so it can be read without a lock.
     pub table_size: Field<usize>,
-    /// The latest run of huge pages.
-    huge_start: Field<usize>,
-    huge_end: Field<usize>,
-    /// Where the part of that run begins that was asked for last.
-    newest_start: Field<usize>,
-    huge_runs: Field<u32>,
+    /// The one run in which huge pages are asked for. Each run would split the mapping, and the advice has done
+    /// its work once the pages are touched.
+    advised_start: Field<usize>,
+    advised_end: Field<usize>,
+    /// The end of the huge page that was split last, which saves asking again for each of its parts.
+    last_split: Field<usize>,
+    /// Bytes below `size` that were unmapped, and may be someone else's now.
+    hole_bytes: Field<usize>,
     /// Someone else's mapping, or the end of the range, stops growth.
     blocked: Field<bool>,
-    /// Parts below `size` were unmapped, and may be someone else's now.
-    has_holes: Field<bool>,
 }
 
 impl Region {
-    /// Maps at least `size` bytes of data in all. `table_for` gives the table's size for a size of data.
-    /// With `exact` it maps no more than asked; otherwise it takes a step that grows with the heap.
-    pub fn grow(
-        &self,
-        base: usize,
-        size: usize,
-        exact: bool,
-        table_for: impl Fn(usize) -> usize,
-    ) -> Result<(), MapError> {
+    /// Maps at least `size` bytes of data in all, in a step that grows with the heap. `table_for` gives the table's
+    /// size for a size of data.
+    pub fn grow(&self, base: usize, size: usize, table_for: impl Fn(usize) -> usize) -> Result<(), MapError> {
         if self.blocked.get() {
             return Err(MapError::Blocked);
         }
         let size = size.next_multiple_of(PAGE_SIZE);
         let stepped = size.max(self.size.get() + (self.size.get() / 8).clamp(64 << 10, LARGEST_STEP));
         let unit = if stepped > HUGE_PAGE_SIZE / 2 { HUGE_PAGE_SIZE } else { PAGE_SIZE };
-        let generous = if exact { size } else { stepped.next_multiple_of(unit) };
         let attempt = |size| self.map(base, size, table_for(size).next_multiple_of(PAGE_SIZE));
-        let result = attempt(generous).or_else(|_| attempt(size));
+        let result = attempt(stepped.next_multiple_of(unit)).or_else(|_| attempt(size));
         self.blocked.set(result == Err(MapError::Blocked));
         result
     }
@@ -89,46 +80,65 @@ impl Region {
         self.start.get() + offsets.start..self.start.get() + offsets.end
     }
 
-    /// Asks for huge pages in a mapped range that is about to be filled, and returns whether it did.
-    pub fn want_huge_pages(&self, offsets: Range<usize>) -> bool {
-        let runs = self.huge_runs.get()
-            + u32::from(
-                self.huge_runs.get() == 0
-                    || !(self.huge_start.get()..=self.huge_end.get()).contains(&offsets.start),
-            );
-        let asks = runs <= MAX_HUGE_RUNS && !self.has_holes.get() && settings::huge_pages_allowed();
-        if asks {
-            if runs > self.huge_runs.get() {
-                self.huge_start.set(offsets.start);
-                self.huge_end.set(0);
+    /// Asks for huge pages in a range of whole ones that is about to be filled.
+    ///
+    /// # Safety
+    /// The range is mapped, and nothing in it is in use yet.
+    pub unsafe fn want_huge_pages(&self, offsets: Range<usize>) {
+        debug_assert!(
+            (offsets.start | offsets.end).is_multiple_of(HUGE_PAGE_SIZE) && offsets.end <= self.size.get()
+        );
+        if offsets.start != self.advised_end.get() {
+            self.withdraw_advice_below(usize::MAX);
+            self.advised_start.set(offsets.start);
+        }
+        self.advised_end.set(offsets.end);
+        self.last_split.set(0);
+        // An empty page table that small pages left here would rule a huge one out. Linux 6.14 and later drop it.
+        // SAFETY: the caller's promise.
+        unsafe { os::purge(self.addresses(offsets.clone())) };
+        os::advise_huge_pages(self.addresses(offsets), true);
+    }
+
+    /// Huge pages that exist stay as they are.
+    fn withdraw_advice_below(&self, offset: usize) {
+        let withdrawn = self.advised_start.get()..self.advised_end.get().min(offset);
+        if !withdrawn.is_empty() {
+            self.advised_start.set(withdrawn.end);
+            os::advise_huge_pages(self.addresses(withdrawn), false);
+        }
+    }
+
+    /// Withdraws whatever advice the program gave for its allocations around these pages, as NumPy does.
+    pub fn forbid_huge_pages(&self, offsets: Range<usize>) {
+        let around = huge_pages_around(&offsets);
+        let is_done = around == (self.last_split.get().wrapping_sub(HUGE_PAGE_SIZE)..self.last_split.get());
+        // Whole huge pages keep the mappings few, but they might reach into a hole.
+        let forbidden =
+            if self.has_holes() { offsets } else { around.start..around.end.min(self.size.get()) };
+        if self.size.get() >= HUGE_PAGE_SIZE && !is_done {
+            os::advise_huge_pages(self.addresses(forbidden), false);
+        }
+    }
+
+    /// Sees to it that pages which are about to go back reach the machine, and that `khugepaged` does not fill them
+    /// in again.
+    fn leave_huge_pages(&self, offsets: &Range<usize>) {
+        let around = huge_pages_around(offsets);
+        if around.start < self.advised_end.get() {
+            self.withdraw_advice_below(around.end);
+        }
+        let cut_pages = [
+            (around.start < offsets.start).then_some(offsets.start),
+            (offsets.end < around.end).then(|| offsets.end - PAGE_SIZE),
+        ];
+        for page in cut_pages.into_iter().flatten() {
+            let end = (page + 1).next_multiple_of(HUGE_PAGE_SIZE);
+            if end <= self.size.get() && end != self.last_split.get() {
+                self.last_split.set(end);
+                os::split_huge_page(self.start.get() + page);
             }
-            self.huge_runs.set(runs);
-            self.newest_start.set(offsets.start);
-            self.huge_end.update(|end| end.max(offsets.end));
-            os::advise_huge_pages(self.addresses(offsets), true);
         }
-        asks
-    }
-
-    pub fn wants_huge_pages(&self) -> bool {
-        self.huge_runs.get() != 0
-    }
-
-    /// Withdraws the advice for a range, or `khugepaged` would fill its pages in again. Existing huge pages
-    /// stay. To keep mappings few, the rest of the heap loses it too, except for the newest part: the program
-    /// has yet to touch that, if its growth is what made these pages go.
-    fn end_huge_pages(&self, offsets: &Range<usize>) {
-        let spares = |start: usize| offsets.end <= start || self.huge_end.get() <= offsets.start;
-        if !self.wants_huge_pages() || (self.huge_runs.get() == 1 && spares(self.huge_start.get())) {
-            return;
-        }
-        let newest = self.newest_start.get()..self.huge_end.get().min(self.size.get());
-        let kept = if spares(newest.start) && !newest.is_empty() { newest } else { 0..0 };
-        for rest in [0..kept.start, kept.end..self.size.get()].into_iter().filter(|rest| !rest.is_empty()) {
-            os::advise_huge_pages(self.addresses(rest), false);
-        }
-        self.huge_runs.set(u32::from(!kept.is_empty()));
-        self.huge_start.set(kept.start);
     }
 
     /// Gives pages back to the kernel, and returns whether they now read as zero.
@@ -136,7 +146,8 @@ impl Region {
     /// # Safety
     /// The range is mapped, and nothing in it is in use.
     pub unsafe fn purge(&self, offsets: Range<usize>) -> bool {
-        self.end_huge_pages(&offsets);
+        debug_assert!(!offsets.is_empty() && offsets.end <= self.size.get());
+        self.leave_huge_pages(&offsets);
         // SAFETY: the caller's promise.
         unsafe { os::purge(self.addresses(offsets)) }
     }
@@ -152,8 +163,7 @@ impl Region {
         if UNMAP_BLOCKERS.load(SeqCst) != 0 {
             return false;
         }
-        // The advice must never cover a hole, which may become someone else's.
-        self.end_huge_pages(&(0..self.size.get()));
+        self.leave_huge_pages(&offsets);
         // SAFETY: the caller's promise.
         let unmapped = unsafe { os::unmap(self.addresses(offsets.clone())) };
         match unmapped {
@@ -161,15 +171,26 @@ impl Region {
                 self.size.set(offsets.start);
                 self.blocked.set(false);
             }
-            true => self.has_holes.set(true),
+            true => self.hole_bytes.add(offsets.len()),
             false => {}
         }
         unmapped
     }
 
-    pub fn has_holes(&self) -> bool {
-        self.has_holes.get()
+    /// Maps a part of a hole again.
+    pub fn fill_hole(&self, offsets: Range<usize>) -> Result<(), MapError> {
+        os::map_at(self.addresses(offsets.clone()))?;
+        self.hole_bytes.update(|bytes| bytes.saturating_sub(offsets.len()));
+        Ok(())
     }
+
+    pub fn has_holes(&self) -> bool {
+        self.hole_bytes.get() > 0
+    }
+}
+
+fn huge_pages_around(offsets: &Range<usize>) -> Range<usize> {
+    offsets.start / HUGE_PAGE_SIZE * HUGE_PAGE_SIZE..offsets.end.next_multiple_of(HUGE_PAGE_SIZE)
 }
 
 static UNMAP_BLOCKERS: AtomicUsize = AtomicUsize::new(0);
@@ -196,20 +217,4 @@ impl Drop for UnmapBlocker {
     fn drop(&mut self) {
         let _ = UNMAP_BLOCKERS.fetch_update(SeqCst, SeqCst, |count| count.checked_sub(1));
     }
-}
-
-/// Whether a heap with this many bytes in use may ask for huge pages.
-pub fn is_large(used: usize) -> bool {
-    (HUGE_PAGES_FROM..).contains(&used)
-}
-
-/// Whether at least three quarters of the last pages of a range, a huge page's worth at most, are resident.
-pub fn is_densely_touched(addresses: Range<usize>) -> bool {
-    let mut buffer = [0; HUGE_PAGE_SIZE / PAGE_SIZE];
-    let count = (addresses.len() / PAGE_SIZE).min(buffer.len());
-    let pages = &mut buffer[..count];
-    count > 0
-        && settings::huge_pages_allowed()
-        && os::residency(addresses.end - count * PAGE_SIZE, pages).is_ok()
-        && 4 * pages.iter().filter(|&&page| page & 1 != 0).count() >= 3 * count
 }

@@ -8,7 +8,7 @@ pub use crate::os::fork::may_pass_taken_locks;
 pub use crate::os::{
     barrier_on_all_threads as heavy_barrier, futex_wait, futex_wake_one, is_single_threaded,
 };
-pub use crate::thread::gate::may_be_inside as may_be_inside_gate;
+pub use crate::upcalls::may_be_inside_gate;
 
 /// How often a thread looks at a taken lock before it sleeps.
 pub const SPINS: usize = 200;

@@ -5,7 +5,7 @@
 
 use core::arch::{asm, global_asm};
 
-use crate::thread::{Cache, UNATTACHED};
+use crate::upcalls::{Cache, UNATTACHED};
 
 // The symbol is named after a Rust one, so that two versions of this crate can share a program.
 global_asm!(

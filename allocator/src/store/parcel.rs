@@ -9,7 +9,7 @@ use crate::os::sync::{AtomicPtr, AtomicUsize};
 
 /// All zeros is an empty parcel.
 #[repr(C)]
-pub struct Parcel<const CAPACITY: usize = 512> {
+pub struct Parcel<const CAPACITY: usize = 256> {
     /// While this is not zero, a posted parcel belongs to the inbox.
     pub length: AtomicUsize,
     pub next: AtomicPtr<Self>,
@@ -49,10 +49,10 @@ impl<const CAPACITY: usize> Parcel<CAPACITY> {
     }
 }
 
-/// Parcels that arrived while an arena was busy: a list that many add to and one empties, without a lock.
+/// The parcels that have arrived for an arena: a list that many add to and one empties, without a lock.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Inbox<const CAPACITY: usize = 512>(AtomicPtr<Parcel<CAPACITY>>);
+pub struct Inbox<const CAPACITY: usize = 256>(AtomicPtr<Parcel<CAPACITY>>);
 
 impl<const CAPACITY: usize> Inbox<CAPACITY> {
     #[inline(always)]

@@ -39,9 +39,13 @@ impl ArenaView {
     pub fn show(&self, arena: &Arena, address: usize) {
         let (heap, origin) = (address::heap_of(address), class_map::origin_for(address));
         if self.class_map.get() != origin {
-            self.windows.iter().for_each(|window| window.size.set(0));
+            self.clear();
             self.class_map.set(origin);
         }
-        self.windows[heap].copy_from(&arena.blocks.windows[heap]);
+        self.windows[heap].copy_from(arena.window(heap));
+    }
+
+    pub fn clear(&self) {
+        self.windows.iter().for_each(|window| window.size.set(0));
     }
 }

@@ -1,97 +1,127 @@
-//! Frees of other arenas' slots: gathered in the freeing thread, and delivered in batches.
+//! Frees of other arenas' slots. The freeing thread sorts them into parcels by arena, and posts each parcel when it is
+//! full. Such slots never join its own supplies, which would let two threads share a cache line.
 
-use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 
+use super::refill::Sizes;
 use super::{Cache, ThreadCache};
-use crate::base::config::CHECKS;
+use crate::base::address::arena_of;
+use crate::base::config::{CHECKS, CRYPTO};
+use crate::base::field::{Field, Link};
 use crate::base::size_class::SizeClass;
-use crate::front::reclaim::{self, Patience};
-use crate::os::lock::Guard;
+use crate::os::guarded::Patience;
 use crate::os::log;
-use crate::store::arena::{self, Arena};
-use crate::store::entry::Entry;
+use crate::store::arena::{self, Arena, registry};
+use crate::store::parcel::Parcel;
 
-/// The outbox is sent once it holds this much, even if it has room for more slots.
-const MAX_BYTES: usize = 256 << 10;
+/// How many parcels are being filled. Beyond that many arenas, some share a parcel.
+const BUCKETS: usize = 8;
+/// As many again can be on their way.
+pub const PARCEL_COUNT: usize = 2 * BUCKETS;
+/// A parcel is sent once it holds this much, even if it has room for more slots.
+const MAX_BYTES: u32 = 128 << 10;
+
+/// Only the cache's owner writes it.
+#[repr(C)]
+pub struct Outbox {
+    filling: [Link<Parcel>; BUCKETS],
+    bytes: [Field<u32>; BUCKETS],
+    /// The other parcels. Those that are not empty wait in an inbox.
+    others: [Link<Parcel>; BUCKETS],
+}
 
 impl Cache {
-    /// Frees a slot, if it is of the same other arena as the last one.
+    /// Frees a slot of another arena, unless it was freed last or would fill its parcel: those take a lock.
     #[inline(always)]
     pub fn send(&'static self, address: usize) -> bool {
-        // SAFETY: a stand-in's windows are empty.
-        self.remote
-            .class_of(address)
-            .is_some_and(|class| unsafe { self.thread_unchecked() }.add_to_outbox(class, address))
+        let send = || {
+            let (thread, arena) = (self.thread()?, registry::arena(arena_of(address))?);
+            let is_remote = !CRYPTO && arena.uses_caches() && !arena.continues(thread.home.get());
+            let class = is_remote.then(|| arena.class_of_slot(address))??;
+            let (outbox, bucket) = (&thread.outbox, arena.ordinal.get() % BUCKETS);
+            let (parcel, bytes) =
+                (outbox.filling[bucket].get()?, outbox.bytes[bucket].get() + class.size() as u32);
+            (bytes < MAX_BYTES && parcel.has_room_for_two() && !(CHECKS && parcel.newest() == address)).then(
+                || {
+                    outbox.bytes[bucket].set(bytes);
+                    parcel.add(address);
+                },
+            )
+        };
+        send().is_some()
     }
 }
 
 impl ThreadCache {
     /// For the owner: frees a slot of another arena.
     pub fn give_remote(&'static self, arena: &Arena, class: SizeClass, address: usize) {
-        self.cache.remote.show(arena, address);
-        if CHECKS && self.outbox.newest() == address {
+        let (sizes, bucket) = (self.enter(), arena.ordinal.get() % BUCKETS);
+        let (parcel, bytes) = (self.outbox.parcel(bucket), &self.outbox.bytes[bucket]);
+        if CHECKS && parcel.newest() == address {
             log::double_free(address);
         }
-        self.outbox_bytes.add(class.size());
-        if self.outbox.add(address) || self.outbox_bytes.get() >= MAX_BYTES {
-            self.send_full_outbox();
+        bytes.update(|bytes| bytes + class.size() as u32);
+        if (parcel.add(address) || bytes.get() >= MAX_BYTES) && !self.outbox.post(&sizes, bucket, arena) {
+            self.outbox.release(&sizes, bucket);
         }
     }
 
-    /// Refuses the slot that it was given last, and one that would fill the outbox: sending takes locks.
-    #[inline(always)]
-    fn add_to_outbox(&'static self, class: SizeClass, address: usize) -> bool {
-        let bytes = self.outbox_bytes.get() + class.size();
-        if (CHECKS && self.outbox.newest() == address)
-            || bytes >= MAX_BYTES
-            || !self.outbox.has_room_for_two()
-        {
-            return false;
-        }
-        self.outbox_bytes.set(bytes);
-        self.outbox.add(address);
-        true
+    /// For any thread: frees the slots that this one has yet to post.
+    pub fn finish_foreign_frees(&self) {
+        self.outbox.collect(&self.sizes.lock(), Patience::Wait);
     }
+}
 
-    #[cold]
-    fn send_full_outbox(&'static self) {
-        self.send_outbox(&self.enter());
-        reclaim::note_batch(self);
-    }
-
-    /// Frees the slots of each arena whose lock is free, and posts the others. It waits for a busy
-    /// arena only if all of its own parcels are still under way.
-    #[inline(never)]
-    pub(super) fn send_outbox(&'static self, _: &Guard) {
-        let entries = self.outbox.entries();
-        for (at, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
-            let Some(owner) = arena::owner_of(entry) else { continue };
-            let is_done = match owner.lock_with(Patience::Skip) {
-                Some(locked) => locked.release(&entries[at..]),
-                None => !self.post(owner, &entries[at..]) && owner.lock().release(&entries[at..]),
-            };
-            if is_done {
-                break;
-            }
-        }
-        self.outbox.clear();
-        self.outbox_bytes.set(0);
-    }
-
-    /// Moves the entries of one arena to its inbox, if a parcel is free.
-    fn post(&'static self, owner: &Arena, entries: &[Entry]) -> bool {
-        let Some(parcel) = self.parcels.iter().find(|parcel| parcel.entries().is_empty()) else {
-            return false;
-        };
-        for entry in entries
+impl Outbox {
+    pub fn prepare(&self, parcels: &'static [Parcel; PARCEL_COUNT]) {
+        self.filling
             .iter()
-            .filter(|entry| arena::owner_of(entry).is_some_and(|arena| core::ptr::eq(arena, owner)))
-        {
-            parcel.add(entry.load(Relaxed));
-            // Release: a walker that misses the entry here finds it in the parcel.
-            entry.store(0, Release);
-        }
+            .chain(&self.others)
+            .zip(parcels)
+            .for_each(|(link, parcel)| link.set(Some(parcel)));
+    }
+
+    fn parcel(&self, bucket: usize) -> &'static Parcel {
+        self.filling[bucket].get().expect("a prepared outbox has its parcels")
+    }
+
+    /// It goes by the byte counts, so that parcels which were never used stay untouched.
+    fn buckets_in_use(&self) -> impl Iterator<Item = usize> {
+        (0..BUCKETS).filter(|&bucket| self.bytes[bucket].get() > 0)
+    }
+
+    /// Hands a parcel to the inbox of `owner`, if all of its slots belong there and another can take its place.
+    fn post(&self, _: &Sizes, bucket: usize, owner: &Arena) -> bool {
+        let (parcel, number) = (self.parcel(bucket), owner.number.get());
+        let is_empty = |link: &&Link<Parcel>| link.get().is_some_and(|other| other.entries().is_empty());
+        let is_mixed = || parcel.entries().iter().any(|entry| arena_of(entry.load(Relaxed)) != number);
+        let Some(other) = self.others.iter().find(is_empty).filter(|_| !is_mixed()) else { return false };
+        self.filling[bucket].set(other.get());
+        self.bytes[bucket].set(0);
+        other.set(Some(parcel));
         owner.inbox.post(parcel);
         true
+    }
+
+    fn release(&self, _: &Sizes, bucket: usize) {
+        arena::release(self.parcel(bucket).entries(), Patience::Wait);
+        self.parcel(bucket).clear();
+        self.bytes[bucket].set(0);
+    }
+
+    /// For the owner: frees every slot that it has yet to post.
+    pub fn empty(&self, sizes: &Sizes) {
+        self.buckets_in_use().for_each(|bucket| self.release(sizes, bucket));
+    }
+
+    /// The same for another thread, while the owner may be adding more. Returns whether no lock was busy.
+    pub fn collect(&self, _: &Sizes, patience: Patience) -> bool {
+        self.buckets_in_use()
+            .fold(true, |all, bucket| all & arena::release(self.parcel(bucket).entries(), patience))
+    }
+
+    /// Whether a slot has been added since the last collection.
+    pub fn has_slots(&self) -> bool {
+        self.buckets_in_use().any(|bucket| self.parcel(bucket).newest() != 0)
     }
 }

@@ -1,43 +1,47 @@
 //! Giving each thread a cache, and passing it on, with its arena, when the thread exits.
 
 use core::ffi::c_void;
-use core::sync::atomic::AtomicU32;
 
 use super::{DETACHED, ThreadCache, UNATTACHED, gate};
 use crate::base::field::{Field, Link};
-use crate::os::lock::{Guard, Lock};
+use crate::os::guarded::Guarded;
 use crate::os::{self, tls};
 use crate::store::arena::registry;
 
 /// How many caches each new one examines for a thread that ended without notice.
 const CACHES_EXAMINED: usize = 2;
 
-#[repr(C)]
-pub struct Threads {
-    /// Every cache there is, through `older`.
-    pub newest: Link<ThreadCache>,
-    pub lock: Lock,
+/// Every cache there is, through `older`.
+pub static NEWEST: Link<ThreadCache> = Link::none();
+static COUNT: Field<usize> = Field::zero();
+/// The process that the caches' thread ids belong to. It differs after a `fork` that ran no handlers.
+static PROCESS_ID: Field<u32> = Field::zero();
+
+/// What it takes to give a thread a cache.
+struct Pool {
     /// Caches with no thread, the last one given up first.
     spare: Link<ThreadCache>,
     last_examined: Link<ThreadCache>,
     /// The key whose destructor tells of a thread's exit, plus one.
     exit_key: Field<u32>,
-    /// The process that the caches' thread ids belong to. It differs after a `fork` that ran no handlers.
-    process_id: Field<u32>,
 }
 
-pub static THREADS: Threads = Threads {
-    newest: Link::none(),
-    lock: Lock(AtomicU32::new(0)),
-    spare: Link::none(),
-    last_examined: Link::none(),
-    exit_key: Field::zero(),
-    process_id: Field::zero(),
-};
+static POOL: Guarded<Pool> =
+    Guarded::new(Pool { spare: Link::none(), last_examined: Link::none(), exit_key: Field::zero() });
 
 /// Every cache, newest first.
 pub fn all() -> impl Iterator<Item = &'static ThreadCache> {
-    core::iter::successors(THREADS.newest.get(), |cache| cache.older.get())
+    starting_at(NEWEST.get())
+}
+
+/// That cache and the older ones.
+pub fn starting_at(first: Option<&'static ThreadCache>) -> impl Iterator<Item = &'static ThreadCache> {
+    core::iter::successors(first, |cache| cache.older.get())
+}
+
+/// How many caches there are.
+pub fn count() -> usize {
+    COUNT.get()
 }
 
 /// This thread's cache. It has none while it exits, or if there is no memory for one.
@@ -51,15 +55,15 @@ fn attach() -> Option<&'static ThreadCache> {
     if !core::ptr::eq(tls::cache(), &UNATTACHED) {
         return None;
     }
-    let guard = THREADS.lock.lock();
-    let exit_key = exit_key(&guard);
-    let spare = take_spare(&guard);
-    let abandoned = if spare.is_none() { find_abandoned(&guard) } else { None };
-    let cache = spare.or(abandoned).or_else(|| create(&guard))?;
+    let pool = POOL.lock();
+    let exit_key = exit_key(&pool);
+    let spare = take_spare(&pool);
+    let abandoned = if spare.is_none() { find_abandoned(&pool) } else { None };
+    let cache = spare.or(abandoned).or_else(|| create(&pool))?;
     // The child of a `vfork` shares its thread's cache, and must not leave its own id there.
-    let is_our_thread = os::process_id() == THREADS.process_id.get();
+    let is_our_thread = os::process_id() == PROCESS_ID.get();
     cache.thread_id.set(if is_our_thread { os::thread_id() } else { UNKNOWN });
-    drop(guard);
+    drop(pool);
     if abandoned.is_some() {
         cache.take_over();
     }
@@ -71,37 +75,35 @@ fn attach() -> Option<&'static ThreadCache> {
     Some(cache)
 }
 
-fn exit_key(_: &Guard) -> Option<libc::pthread_key_t> {
+fn exit_key(pool: &Pool) -> Option<libc::pthread_key_t> {
     let mut key = 0;
     // SAFETY: `key` is writable. The call does not allocate.
-    if THREADS.exit_key.get() == 0 && unsafe { libc::pthread_key_create(&mut key, Some(detach)) } == 0 {
-        THREADS.exit_key.set(key + 1);
+    if pool.exit_key.get() == 0 && unsafe { libc::pthread_key_create(&mut key, Some(detach)) } == 0 {
+        pool.exit_key.set(key + 1);
     }
-    if THREADS.process_id.get() == 0 {
-        THREADS.process_id.set(os::process_id());
+    if PROCESS_ID.get() == 0 {
+        PROCESS_ID.set(os::process_id());
     }
-    THREADS.exit_key.get().checked_sub(1)
+    pool.exit_key.get().checked_sub(1)
 }
 
-fn take_spare(_: &Guard) -> Option<&'static ThreadCache> {
-    THREADS.spare.get().inspect(|cache| THREADS.spare.set(cache.next_spare.get()))
+fn take_spare(pool: &Pool) -> Option<&'static ThreadCache> {
+    pool.spare.get().inspect(|cache| pool.spare.set(cache.next_spare.get()))
 }
 
-fn make_spare(_: &Guard, cache: &'static ThreadCache) {
+fn make_spare(pool: &Pool, cache: &'static ThreadCache) {
     cache.thread_id.set(0);
-    cache.next_spare.set(THREADS.spare.get());
-    THREADS.spare.set(Some(cache));
+    cache.next_spare.set(pool.spare.get());
+    pool.spare.set(Some(cache));
 }
 
 /// A thread whose first call comes in the last round of key destructors, or later, is never detached.
 /// Nor are the threads that a `fork` leaves behind.
-fn find_abandoned(_: &Guard) -> Option<&'static ThreadCache> {
-    let process = Some(os::process_id()).filter(|&id| id == THREADS.process_id.get())?;
-    let after_last = core::iter::successors(THREADS.last_examined.get(), |cache| cache.older.get()).skip(1);
-    let in_turn = after_last
-        .chain(all())
-        .take(CACHES_EXAMINED)
-        .inspect(|&cache| THREADS.last_examined.set(Some(cache)));
+fn find_abandoned(pool: &Pool) -> Option<&'static ThreadCache> {
+    let process = Some(os::process_id()).filter(|&id| id == PROCESS_ID.get())?;
+    let after_last = starting_at(pool.last_examined.get()).skip(1);
+    let in_turn =
+        after_last.chain(all()).take(CACHES_EXAMINED).inspect(|&cache| pool.last_examined.set(Some(cache)));
     all().take(1).chain(in_turn).find(|cache| {
         cache.thread_id.get() == ORPHANED || os::thread_has_ended(process, cache.thread_id.get())
     })
@@ -115,10 +117,10 @@ pub const UNKNOWN: u32 = u32::MAX - 1;
 /// Whether a thread that has a cache is known to be alive.
 pub fn any_is_alive() -> bool {
     let mut threads = all().map(|cache| cache.thread_id.get()).filter(|id| (1..UNKNOWN).contains(id));
-    threads.any(|thread| !os::thread_has_ended(THREADS.process_id.get(), thread))
+    threads.any(|thread| !os::thread_has_ended(PROCESS_ID.get(), thread))
 }
 
-fn create(_: &Guard) -> Option<&'static ThreadCache> {
+fn create(_: &Pool) -> Option<&'static ThreadCache> {
     let size = size_of::<ThreadCache>().next_multiple_of(os::PAGE_SIZE);
     let address = os::map_metadata(size)?;
     let Some(home) = registry::for_thread() else {
@@ -129,8 +131,9 @@ fn create(_: &Guard) -> Option<&'static ThreadCache> {
     // SAFETY: zeroed, aligned memory that stays mapped; a cache consists of atomics, and zeros are valid.
     let cache = unsafe { &*(address as *const ThreadCache) };
     cache.prepare(home);
-    cache.older.set(THREADS.newest.get());
-    THREADS.newest.set(Some(cache));
+    cache.older.set(NEWEST.get());
+    NEWEST.set(Some(cache));
+    COUNT.add(1);
     Some(cache)
 }
 
@@ -142,13 +145,13 @@ extern "C" fn detach(_: *mut c_void) {
     {
         cache.flush_all();
         tls::set_cache(&DETACHED);
-        make_spare(&THREADS.lock.lock(), cache);
+        make_spare(&POOL.lock(), cache);
     }
 }
 
 /// In a new child: only this thread lives on. The others' slots are reclaimed like those of any sleeper.
 pub fn after_fork() {
-    THREADS.process_id.set(os::process_id());
+    PROCESS_ID.set(os::process_id());
     for cache in all().filter(|cache| cache.thread_id.get() != 0) {
         cache.thread_id.set(if core::ptr::eq(&cache.cache, tls::cache()) {
             os::thread_id()

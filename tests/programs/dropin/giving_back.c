@@ -7,7 +7,7 @@
 static long long baseline;
 
 /* Frees all but one in 128 of many small blocks, and all but the last of some regular allocations. */
-static void *leave_survivors(void *unused) {
+static void *build_and_thin(void *unused) {
     static void *small[HEAP / 2 / 256], *regular[HEAP / 2 / (128 * KIB)];
     for (size_t i = 0; i < COUNT(small); i++) small[i] = filled(256, 1);
     for (size_t i = 0; i < COUNT(regular); i++) regular[i] = filled(128 * KIB, 1);
@@ -15,6 +15,16 @@ static void *leave_survivors(void *unused) {
         if (i % 128) free(small[i]);
     for (size_t i = 0; i + 1 < COUNT(regular); i++) free(regular[i]);
     return unused;
+}
+
+/* The first rounds show that the program uses memory again, so that `free` leaves the pages for time to take. */
+static void *leave_survivors(void *unused) {
+    static void *blocks[HEAP / 256];
+    for (int round = 0; round < 2; round++) {
+        for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(256, 1);
+        for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]);
+    }
+    return build_and_thin(unused);
 }
 
 static void start(void) {
@@ -94,31 +104,6 @@ static void background_thread_takes_no_signal(void) {
     COMPARE(sigwaitinfo(&signals, NULL), ==, SIGTERM);
 }
 
-static int wants_huge_pages(const char *address) {
-    char line[512];
-    int inside = 0, wants = 0;
-    FILE *maps = fopen("/proc/self/smaps", "r");
-    for (size_t start, end; fgets(line, sizeof line, maps);)
-        if (sscanf(line, "%zx-%zx", &start, &end) == 2) inside = start <= (size_t)address && (size_t)address < end;
-        else if (inside && strstr(line, "VmFlags:")) wants = strstr(line, " hg") != NULL;
-    fclose(maps);
-    return wants;
-}
-
-/* Pages that went back must lose the advice, or khugepaged refills them. The growth that caused it must not. */
-static void growth_keeps_its_huge_pages(void) {
-    char *blocks[128];
-    int kernel_has_them = access("/sys/kernel/mm/transparent_hugepage", F_OK) == 0;
-    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(MIB, 1);
-    for (size_t i = 0; i < COUNT(blocks); i++)
-        if (i % 8 != 7) free(blocks[i]);
-    long long before = resident();
-    char *grown = opaque(malloc(20 * MIB));
-    COMPARE(before - resident(), >, 10 * MIB);
-    COMPARE(wants_huge_pages(grown + 19 * MIB), ==, kernel_has_them);
-    COMPARE(wants_huge_pages(blocks[120]), ==, 0);
-}
-
 static void *give_back_after(void *main_thread) {
     join((pthread_t)main_thread);
     /* Long enough for the background thread to see that no thread has allocated. */
@@ -141,4 +126,4 @@ static void process_ends_with_its_last_thread(void) {
 
 MAIN(CASE(quiet_program_gives_back), CASE(gives_back_for_a_sleeping_thread), CASE(memory_stays_until_trim),
      CASE(idle_program_gives_back), CASE(idle_child_gives_back), CASE(background_thread_takes_no_signal),
-     CASE(growth_keeps_its_huge_pages), CASE(process_ends_with_its_last_thread))
+     CASE(process_ends_with_its_last_thread))

@@ -20,6 +20,14 @@ fn passes_in_96_mib(variants: &[&str], name: &str) {
     }
 }
 
+/// These cases take all address space that is not the heap's, so no timed pass may unmap any first.
+fn passes_on_freed_memory(variants: &[&str], name: &str) {
+    for variant in chosen(variants) {
+        let mut command = limited_case(variant, "-v 98304", &build("address_space.c", &[]), &[name]);
+        stdout_of(command.env("DFWMALLOC_PURGE_DELAY_MS", "off"));
+    }
+}
+
 #[test]
 fn recovers_at_the_limit_for_any_size() {
     passes_in_96_mib(LEAN, "recovers_at_the_limit");
@@ -37,17 +45,17 @@ fn first_call_of_a_thread_at_the_limit() {
 
 #[test]
 fn freed_memory_serves_new_addresses() {
-    passes_in_96_mib(ALL, "freed_memory_serves_new_addresses");
+    passes_on_freed_memory(ALL, "freed_memory_serves_new_addresses");
 }
 
 #[test]
 fn freed_memory_serves_a_private_arena() {
-    passes_in_96_mib(&ours(ALL), "freed_memory_serves_a_private_arena");
+    passes_on_freed_memory(&ours(ALL), "freed_memory_serves_a_private_arena");
 }
 
 #[test]
 fn freed_memory_serves_the_list_of_leaks() {
-    passes_in_96_mib(&["debug"], "freed_memory_serves_the_list_of_leaks");
+    passes_on_freed_memory(&["debug"], "freed_memory_serves_the_list_of_leaks");
 }
 
 #[test]

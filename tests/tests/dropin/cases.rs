@@ -11,6 +11,8 @@ pub const ALL: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", 
 pub const LEAN: &[&str] = &["glibc", "default", "fragtool", "crypto", "compact", "enterprise"];
 /// For slow cases: one library for each fast path, and glibc.
 pub const MAIN: &[&str] = &["glibc", "default", "crypto"];
+/// The library whose policy for keeping memory the cases describe. glibc has another.
+pub const USUAL_POLICY: &[&str] = &["default"];
 /// The libraries that can be dumped.
 pub const INSPECTABLE: &[&str] = &["fragtool", "crypto", "compact", "enterprise"];
 

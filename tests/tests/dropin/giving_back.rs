@@ -1,4 +1,4 @@
-//! `DFWMALLOC_PURGE_DELAY_MS` and `DFWMALLOC_BACKGROUND`.
+//! When free memory goes back: by the allowance, after `DFWMALLOC_PURGE_DELAY_MS`, and with `DFWMALLOC_BACKGROUND`.
 
 use crate::cases::{MAIN, build, case, chosen, ours};
 use dfwmalloc_tests::stdout_of;
@@ -51,7 +51,35 @@ fn background_thread_gives_back_for_an_idle_program() {
     }
 }
 
-#[test]
-fn growth_keeps_its_huge_pages() {
-    passes_with(&["default"], "growth_keeps_its_huge_pages", &[(DELAY, "3600000")]);
+mod allowance {
+    cases!("allowance.c" on USUAL_POLICY:
+        free_gives_back_in_any_order,
+        free_gives_back_for_another_thread,
+        free_gives_back_address_space,
+        reuse_is_learned,
+        workers_share_one_allowance,
+        shrunk_blocks_give_up_their_room,
+        many_shrunk_huge_blocks,
+        growth_after_own_advice,
+        aligned_gaps_are_found_again,
+        trim_returns_the_tables,
+        small_threads_share_arenas,
+        busy_threads_get_their_own_arenas,
+        threshold_keeps_pages,
+        low_threshold_overrides_reuse,
+        reserve_serves_small_sizes,
+        one_arena_on_request,
+        statistics_follow_the_stream,
+        runs_where_mincore_kills,
+        runs_in_a_small_address_space,
+    );
+}
+
+mod huge_pages {
+    cases!("huge_pages.c" on USUAL_POLICY:
+        full_buffers_get_huge_pages,
+        roomy_buffers_stay_small,
+        pages_that_go_back_lose_the_advice,
+        partly_free_huge_pages_are_split,
+    );
 }

@@ -59,6 +59,7 @@ fn make(settings: &str) -> Command {
     make.current_dir(root()).env_remove("MAKEFLAGS").args(["-s", "lib-fragtool"]).args(settings.split(' '));
     make.args(["LIBRARY_DIR", "LIBRARY_BUILD_DIR"].map(|name| format!("{name}={FOLDER}")));
     make.envs([("CARGO_PROFILE_LIBRARY_OPT_LEVEL", "1"), ("CARGO_PROFILE_LIBRARY_OVERFLOW_CHECKS", "true")]);
+    make.env("CARGO_PROFILE_LIBRARY_DEBUG_ASSERTIONS", "true");
     make
 }
 

@@ -12,12 +12,16 @@ pub use owned::{Buffer, PrivateArena};
 
 use crate::base::address::{self, ARENA_COUNT, BLOCK_HEAPS};
 use crate::features::entry;
+#[cfg(feature = "fragtool")]
+pub(crate) use crate::features::inspect::dump_to_log;
 use crate::front::heap;
-use crate::front::reclaim::{self, Patience};
+use crate::front::reclaim;
+use crate::os::guarded::Patience;
 use crate::os::log;
 use crate::store::arena::registry::{self, REGISTRY};
 use crate::store::arena::{Arena, Locked};
-use crate::store::huge;
+use crate::store::huge::table::{KEPT, Mapping, USED};
+use crate::store::huge::{self, HUGE};
 use crate::store::regular::table::Kind;
 use crate::thread::gate;
 
@@ -52,8 +56,8 @@ impl Handle {
     fn create() -> Option<Self> {
         // Threads can share arenas only if they have one.
         registry::any()?;
-        let guard = REGISTRY.lock.lock();
-        let arena = (COUNT.load(Relaxed) < MAX_ARENAS).then(|| registry::create(&guard, None))??;
+        let registry = REGISTRY.lock();
+        let arena = (COUNT.load(Relaxed) < MAX_ARENAS).then(|| registry.create(None))??;
         arena.is_private.set(true);
         COUNT.fetch_add(1, Relaxed);
         Some(Self(arena))
@@ -84,7 +88,9 @@ impl Handle {
         let address = pointer as usize;
         let in_range = registry::arena(address::arena_of(address));
         let is_own = |arena: Option<&Arena>| arena.is_some_and(|arena| arena.continues(Some(self.0)));
-        if !is_own(in_range) && !is_own(arena_of_huge(address)) {
+        let listed_under =
+            || HUGE.lock().holding(address).and_then(|it| registry::arena(it.arena.get() as usize));
+        if !is_own(in_range) && !is_own(listed_under()) {
             entry::check(address);
             log::stop(format_args!("invalid pointer {address:#x}: it does not belong to that private arena"));
         }
@@ -104,24 +110,23 @@ impl Handle {
 
     fn give_back(self) -> usize {
         let in_arenas = self.chain().map(|locked| {
-            let bytes = locked.blocks().trim() + locked.regular().trim();
+            let bytes = locked.trim();
             locked.blocks().unmap_unused(0, &mut 0);
             locked.regular().unmap_unused(0, &mut 0);
             bytes
         });
         let bytes: usize = in_arenas.sum();
-        let has_kept =
-            huge::mappings().iter().any(|mapping| self.has(mapping) && mapping.state.get() >= huge::KEPT);
-        bytes + has_kept.then(|| huge::squeeze(usize::MAX, Patience::Wait)).flatten().unwrap_or(0)
+        let has_kept = HUGE.lock().mappings().any(|mapping| self.has(mapping) && mapping.state.get() >= KEPT);
+        bytes + has_kept.then(|| huge::give_back(usize::MAX, Patience::Wait)).flatten().unwrap_or(0)
     }
 
-    fn has(self, mapping: &huge::Mapping) -> bool {
+    fn has(self, mapping: &Mapping) -> bool {
         mapping.arena.get() as usize == self.0.number.get()
     }
 
     /// Writes a dump of this arena to the log, and returns whether it could.
     pub fn efficiency(self) -> bool {
-        crate::api::dump_to_log(Some(self.0))
+        dump_to_log(Some(self.0))
     }
 
     /// Frees every allocation of the arena, and gives its memory back to the kernel.
@@ -132,11 +137,12 @@ impl Handle {
         let _pass = gate::wait();
         entry::forget_arena(self.0);
         self.chain().for_each(|locked| free_all(&locked));
-        for mapping in huge::mappings() {
+        let mappings = HUGE.lock().mappings();
+        for mapping in mappings {
             // Under the lock, because another thread's entry can pass to a freed part of ours at any moment.
-            let guard = huge::HUGE.lock.lock();
-            let is_ours = mapping.state.get() == huge::USED && self.has(mapping);
-            drop(guard);
+            let table = HUGE.lock();
+            let is_ours = mapping.state.get() == USED && self.has(mapping);
+            drop(table);
             if is_ours {
                 // SAFETY: the caller gives the allocation up.
                 unsafe { heap::free::<heap::NoForeign>(mapping.address.get() as *mut u8) };
@@ -147,12 +153,10 @@ impl Handle {
     }
 }
 
-/// The arena that the huge allocation around `address` is listed under.
-pub fn arena_of_huge(address: usize) -> Option<&'static Arena> {
-    let _guard = huge::HUGE.lock.lock();
-    let holds =
-        |mapping: &&huge::Mapping| mapping.state.get() == huge::USED && mapping.range().contains(&address);
-    registry::arena(huge::mappings().iter().find(holds)?.arena.get() as usize)
+#[cfg(not(feature = "fragtool"))]
+pub fn dump_to_log(_only: Option<&'static Arena>) -> bool {
+    log::message(format_args!("this library writes no dumps; use libdfwmalloc-fragtool.so"));
+    false
 }
 
 fn free_all(locked: &Locked) {

@@ -87,7 +87,10 @@ pub fn check(heap: BlockHeap, index: usize) -> Result<(), Fault> {
     let ((count, end), total) = (tally(&slots), slots.shape.slots());
     ensure(count == block.descriptor.taken.get(), "bitmask or count")?;
     let floor = block.descriptor.state().floor(total);
-    ensure(block.descriptor.list_floor.get() as usize == floor, "block state")?;
+    ensure(
+        (floor..=floor.max(total / 2)).contains(&(block.descriptor.review_below.get() as usize)),
+        "block state",
+    )?;
     let unused_bits = padding(slots.bitmask.len() - 1, total);
     ensure(slots.bitmask.last().is_some_and(|last| last.get() & unused_bits == unused_bits), "bitmask")?;
     ensure(summary_of(slots.bitmask).eq(slots.summary.iter().map(Field::get)), "summary")?;

@@ -19,7 +19,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::address::{ARENA_COUNT, BLOCK_HEAPS, HEAP_COUNT, REGULAR_HEAP};
 use crate::features::entry;
 use crate::os::log;
-use crate::store::arena::{Arena, registry};
+use crate::store::arena::{Arena, Heaps, registry};
+use crate::store::regular::table::GROUP_PAGES;
 use crate::thread::gate;
 
 /// What is wrong, to be read after "damaged".
@@ -82,10 +83,8 @@ impl Step {
     #[inline(never)]
     fn or_later(mut self) -> Self {
         let steps_in = |heap| match heap {
-            ..BLOCK_HEAPS => {
-                self.arena.blocks.windows[heap].size.get() >> crate::base::address::block_bits(heap)
-            }
-            REGULAR_HEAP => regular::group_count(&self.arena.regular),
+            ..BLOCK_HEAPS => self.arena.window(heap).size.get() >> crate::base::address::block_bits(heap),
+            REGULAR_HEAP => self.arena.regular_pages().div_ceil(GROUP_PAGES),
             _ => 0,
         };
         while self.heap != TOTALS && self.index >= steps_in(self.heap) {
@@ -119,30 +118,27 @@ impl Step {
         Some(Self { arena, heap: rest % HEAP_COUNT, index: rest / HEAP_COUNT })
     }
 
-    /// The caller holds the bare lock: `Arena::lock` would free waiting slots into unchecked metadata.
-    fn check(self) -> Result<(), Fault> {
+    fn check(self, heaps: &Heaps) -> Result<(), Fault> {
         match self.heap {
-            TOTALS if self.is_last() => regular::check_totals(&self.arena.regular),
-            TOTALS => totals::check(&self.arena.blocks),
-            REGULAR_HEAP => regular::check_group(&self.arena.regular, self.index),
-            heap => blocks::check(self.arena.blocks.heap(heap), self.index),
+            TOTALS if self.is_last() => regular::check_totals(&heaps.regular),
+            TOTALS => totals::check(&heaps.blocks),
+            REGULAR_HEAP => regular::check_group(&heaps.regular, self.index),
+            heap => blocks::check(heaps.blocks.heap(heap), self.index),
         }
     }
 
-    /// Checks, and repairs the arena if that finds a fault. The caller holds the lock.
-    fn mend(self) -> Option<(Fault, Retired)> {
-        let fault = self.check().err()?;
+    /// Checks, and repairs the arena if that finds a fault.
+    fn mend(self, heaps: &Heaps) -> Option<(Fault, Retired)> {
+        let fault = self.check(heaps).err()?;
         let retired = match self.is_about_regular_heap() {
-            true => retag::repair(&self.arena.regular),
-            false => repair::repair(&self.arena.blocks),
+            true => retag::repair(&heaps.regular),
+            false => repair::repair(&heaps.blocks),
         };
         Some((fault, retired))
     }
 
     fn scan(self, report: &mut ScanReport) {
-        let guard = self.arena.lock.lock();
-        let Some((fault, retired)) = self.mend() else { return };
-        drop(guard);
+        let Some((fault, retired)) = self.mend(&self.arena.lock_untouched()) else { return };
         let arena = self.arena.number.get();
         match retired.count {
             0 => log::message(format_args!("scan: damaged {fault} in arena {arena}: repaired")),
@@ -209,9 +205,8 @@ fn audit_arena(arena: &'static Arena) -> usize {
     let mut faults = 0;
     for step in Step::all_of(arena) {
         // Totals would only repeat a fault of their parts.
-        let guard = arena.lock.lock();
-        let outcome = if step.heap == TOTALS && faults > 0 { Ok(()) } else { step.check() };
-        drop(guard);
+        let outcome =
+            if step.heap == TOTALS && faults > 0 { Ok(()) } else { step.check(&arena.lock_untouched()) };
         if let Err(fault) = outcome {
             log::message(format_args!("audit: damaged {fault} in arena {}", arena.number.get()));
             faults += 1;

@@ -1,12 +1,9 @@
 //! Whether the regular heap's tags, page bits, bins and totals agree.
 
-use core::ops::Range;
-
 use super::{Fault, ensure};
-use crate::base::bits;
 use crate::os::PAGE_SIZE;
-use crate::store::regular::Regular;
 use crate::store::regular::table::{GROUP_PAGES, Kind, Tag};
+use crate::store::regular::{Bins, Regular};
 
 pub fn group_count(regular: &Regular) -> usize {
     regular.end.get().div_ceil(GROUP_PAGES)
@@ -40,15 +37,8 @@ pub fn check_group(regular: &Regular, group: usize) -> Result<(), Fault> {
     Ok(())
 }
 
-#[inline(never)]
-fn dirty_pages(regular: &Regular, pages: Range<usize>) -> usize {
-    bits::words(pages)
-        .map(|(word, bits)| (regular.table().dirty(word).get() & bits).count_ones() as usize)
-        .sum()
-}
-
 pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
-    let (mut used, mut dirty, mut gaps) = (0, 0, Gaps::default());
+    let (mut used, mut dirty, mut gaps, mut holes) = (0, 0, Members::default(), Members::default());
     for extent in regular.extents() {
         let tag = regular.table().tag(extent.start);
         ensure(ends_agree(regular, extent.start, extent.len()), "tag of an extent")?;
@@ -56,41 +46,45 @@ pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
             used += extent.len();
         } else if tag.is(Kind::Gap) {
             gaps.add(extent.start);
-            dirty += dirty_pages(regular, extent);
+            dirty += regular.dirty_pages(extent);
+        } else if tag.is(Kind::Hole) {
+            holes.add(extent.start);
         }
     }
     ensure(regular.usage.used.get() == used * PAGE_SIZE, "total of used pages")?;
-    let all_dirty = dirty_pages(regular, 0..group_count(regular) * GROUP_PAGES);
+    let all_dirty = regular.dirty_pages(0..group_count(regular) * GROUP_PAGES);
     let is_counted = regular.usage.touched.get() == (used + dirty) * PAGE_SIZE;
     ensure(all_dirty == dirty && is_counted, "record of touched pages")?;
-    ensure(gaps_in_bins(regular, gaps.count) == Some(gaps), "bin of gaps")
+    ensure(members_of(regular, &regular.holes, Kind::Hole, holes.count) == Some(holes), "bin of holes")?;
+    ensure(members_of(regular, &regular.gaps, Kind::Gap, gaps.count) == Some(gaps), "bin of gaps")
 }
 
-/// Enough of a set of gaps to tell it from one with a wrong link.
+/// Enough of a set of extents to tell it from one with a wrong link.
 #[derive(Default, PartialEq)]
-struct Gaps {
+struct Members {
     count: usize,
     sum: usize,
 }
 
-impl Gaps {
+impl Members {
     fn add(&mut self, page: usize) {
         *self = Self { count: self.count + 1, sum: self.sum + page };
     }
 }
 
-fn gaps_in_bins(regular: &Regular, most: usize) -> Option<Gaps> {
-    let mut gaps = Gaps::default();
-    for (bin, first) in regular.bins.first.iter().enumerate() {
+fn members_of(regular: &Regular, bins: &Bins, kind: Kind, most: usize) -> Option<Members> {
+    let mut members = Members::default();
+    for (bin, first) in bins.first.iter().enumerate() {
         let (mut previous, mut link) = (0, first.get());
-        let is_occupied = regular.bins.occupied[bin / 64].get() >> (bin % 64) & 1 != 0;
+        let is_occupied = bins.occupied[bin / 64].get() >> (bin % 64) & 1 != 0;
         (is_occupied == (link != 0)).then_some(())?;
         while let Some(page) = (link as usize).checked_sub(1) {
-            let tag = (page < regular.end.get() && gaps.count < most).then(|| regular.table().tag(page))?;
-            (tag.is(Kind::Gap) && tag.previous.get() == previous).then_some(())?;
-            gaps.add(page);
+            let tag =
+                (page < regular.end.get() && members.count < most).then(|| regular.table().tag(page))?;
+            (tag.is(kind) && tag.previous.get() == previous).then_some(())?;
+            members.add(page);
             (previous, link) = (link, tag.next.get());
         }
     }
-    Some(gaps)
+    Some(members)
 }

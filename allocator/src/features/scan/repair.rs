@@ -128,11 +128,11 @@ fn mend_header(blocks: &Blocks, slots: &Slots) -> bool {
 }
 
 fn rebuild(blocks: &Blocks) {
-    let heads = blocks.classes.iter().flat_map(|class| class.lists.iter().chain([&class.last_filled]));
+    let heads = blocks.classes.iter().flat_map(|class| &class.lists);
     let queue = &blocks.queue;
     heads.chain(blocks.heaps.iter().map(|heap| &heap.unused)).for_each(|head| head.set(None));
     [&queue.first, &queue.last].iter().for_each(|end| end.set(None));
-    [&queue.length, &queue.due].iter().for_each(|count| count.set(0));
+    [&queue.length, &queue.due, &blocks.spare].iter().for_each(|count| count.set(0));
     blocks::all(blocks).for_each(|block| enlist(blocks, block));
 
     let totals = Totals::of(blocks);
@@ -147,9 +147,11 @@ fn rebuild(blocks: &Blocks) {
 fn enlist(blocks: &Blocks, block: Block) {
     let (descriptor, state) = (block.descriptor, block.descriptor.state());
     descriptor.queued.set(false);
+    descriptor.spare_pages.set(0);
     descriptor.touched.iter().for_each(|word| word.set(0));
     if !matches!(state, State::Unmapped | State::Foreign) {
         block.touch(0..block.size());
+        blocks.enqueue(block);
     }
     if let Some(slots) = blocks.slots_at(block.address) {
         blocks.link(block, State::Full);

@@ -2,7 +2,6 @@
 
 use super::Retired;
 use super::regular::{ends_agree, group_count, has_valid_kind};
-use crate::base::bits;
 use crate::os::{self, PAGE_SIZE};
 use crate::store::regular::Regular;
 use crate::store::regular::table::{GROUP_WORDS, KIND_BITS, Kind};
@@ -81,15 +80,22 @@ fn mend_kinds(regular: &Regular, retired: &mut Retired) {
 /// Every gap counts as dirty, which is always safe, until it is trimmed.
 fn rebuild(regular: &Regular) {
     let table = regular.table();
-    regular.bins.first.iter().for_each(|first| first.set(0));
-    regular.bins.occupied.iter().for_each(|word| word.set(0));
+    for bins in [&regular.gaps, &regular.holes] {
+        bins.first.iter().for_each(|first| first.set(0));
+        bins.occupied.iter().for_each(|word| word.set(0));
+    }
+    regular.forget_ahead();
     (0..group_count(regular) * GROUP_WORDS).for_each(|word| table.dirty(word).set(0));
     regular.usage.used.set(used_bytes(regular));
     regular.usage.touched.set(regular.usage.used.get());
-    for gap in regular.extents().filter(|extent| table.tag(extent.start).is(Kind::Gap)) {
-        regular.bins.insert(table, gap.start, gap.len());
-        regular.usage.touched.add(gap.len() * PAGE_SIZE);
-        bits::words(gap).for_each(|(word, bits)| table.dirty(word).update(|dirty| dirty | bits));
+    for extent in regular.extents() {
+        if table.tag(extent.start).is(Kind::Hole) {
+            regular.holes.insert(table, extent.start, extent.len());
+        } else if table.tag(extent.start).is(Kind::Gap) {
+            regular.gaps.insert(table, extent.start, extent.len());
+            regular.usage.touched.add(extent.len() * PAGE_SIZE);
+            regular.mark_dirty(table, extent);
+        }
     }
     regular.trim();
 }

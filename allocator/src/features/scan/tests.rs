@@ -9,7 +9,7 @@ use crate::base::address::arena_of;
 use crate::features::private::Handle;
 use crate::front::heap::{self, NoForeign};
 use crate::os::PAGE_SIZE;
-use crate::store::arena::{Arena, registry};
+use crate::store::arena::{Arena, Heaps, registry};
 use crate::store::blocks::block::{Block, Slots};
 use crate::store::blocks::descriptor::State;
 use crate::store::regular::table::{Kind, Tag};
@@ -57,7 +57,7 @@ impl Scene {
         for size in plan.iter().flat_map(|&(size, count, _)| core::iter::repeat_n(size, count)) {
             let start = heap::allocate_in(Some(self.arena), size, 16, true) as usize;
             assert!(self.live.iter().all(|other| other.end <= start || start + size <= other.start));
-            assert!(!self.arena.blocks.is_retired(start));
+            assert!(!self.heaps().blocks.is_retired(start));
             for end in [start, start + size - 1] {
                 assert_eq!(byte(end).swap(1, Relaxed), 0);
             }
@@ -65,24 +65,30 @@ impl Scene {
         }
     }
 
+    fn heaps(&self) -> &'static Heaps {
+        // SAFETY: an arena is never unmapped, and other tests' threads change no slot or extent of this one.
+        unsafe { &*core::ptr::from_ref(&*self.arena.lock_untouched()) }
+    }
+
     fn block(&self, wanted: impl Fn(State) -> bool) -> Block {
-        blocks::all(&self.arena.blocks).find(|block| wanted(block.descriptor.state())).unwrap()
+        blocks::all(&self.heaps().blocks).find(|block| wanted(block.descriptor.state())).unwrap()
     }
 
     fn slots_of(&self, allocation: usize) -> Slots {
-        self.arena.blocks.slots_at(self.live[allocation].start).unwrap()
+        self.heaps().blocks.slots_at(self.live[allocation].start).unwrap()
     }
 
     fn tag(&self, kind: Kind, skip: usize) -> &'static Tag {
-        let tags = self.arena.regular.extents().map(|extent| self.arena.regular.table().tag(extent.start));
+        let tags =
+            self.heaps().regular.extents().map(|extent| self.heaps().regular.table().tag(extent.start));
         tags.filter(|tag| tag.is(kind)).nth(skip).unwrap()
     }
 
     /// The lock is held from the flip to the end of the scan, so that other tests' threads keep out.
     fn flip_and_scan(&self, address: usize, bit: usize) -> Outcome {
-        let _guard = self.arena.lock.lock();
+        let heaps = self.arena.lock_untouched();
         byte(address + bit / 8).fetch_xor(1 << (bit % 8), Relaxed);
-        let mended: Vec<_> = Step::all_of(self.arena).filter_map(Step::mend).collect();
+        let mended: Vec<_> = Step::all_of(self.arena).filter_map(|step| step.mend(&heaps)).collect();
         match &mended[..] {
             [] => Outcome::Unnoticed,
             [(_, retired)] if retired.count == 0 => Outcome::Repaired,
@@ -98,9 +104,9 @@ impl Scene {
             assert_eq!([range.start, range.end - 1].map(|end| byte(end).load(Relaxed)), [1, 1]);
             free(range);
         }
-        assert_eq!(self.arena.blocks.usage.used.get() + self.arena.regular.usage.used.get(), 0);
+        assert_eq!(self.heaps().blocks.usage.used.get() + self.heaps().regular.usage.used.get(), 0);
         // A retired block would stay in the arena, and change the next scene.
-        if !blocks::all(&self.arena.blocks).any(|block| block.descriptor.state() == State::Retired) {
+        if !blocks::all(&self.heaps().blocks).any(|block| block.descriptor.state() == State::Retired) {
             // SAFETY: the scene ends here.
             unsafe { self.handle.destroy() };
         }
@@ -169,7 +175,7 @@ fn counts_classes_and_states_are_repaired() {
 #[test]
 fn the_class_map_is_repaired() {
     fn map_of(scene: &Scene, block: Block) -> usize {
-        address_of(&scene.arena.blocks.heaps[block.id.heap()].class_map.bytes(block.range())[0])
+        address_of(&scene.heaps().blocks.heaps[block.id.heap()].class_map.bytes(block.range())[0])
     }
     flip(SLOTS, 0..8, REPAIRED, |scene| map_of(scene, scene.slots_of(0).block));
     flip(SLOTS, 0..16, REPAIRED, |scene| map_of(scene, scene.slots_of(10).block));
@@ -180,9 +186,9 @@ fn the_class_map_is_repaired() {
 fn lists_and_totals_are_repaired() {
     flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.block(is_listed).descriptor.next));
     flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.block(is_listed).descriptor.previous));
-    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.arena.blocks.heaps[0].unused));
-    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.arena.blocks.queue.first));
-    flip(SLOTS, (0..64).step_by(3), REPAIRED, |scene| address_of(&scene.arena.blocks.usage.used));
+    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.heaps().blocks.heaps[0].unused));
+    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.heaps().blocks.queue.first));
+    flip(SLOTS, (0..64).step_by(3), REPAIRED, |scene| address_of(&scene.heaps().blocks.usage.used));
     flip(SLOTS, 0..8, REPAIRED, |scene| address_of(&scene.slots_of(10).block.descriptor.touched));
 }
 
@@ -196,7 +202,7 @@ fn no_bit_of_a_descriptor_does_harm() {
 fn the_regular_heap_is_repaired() {
     flip(EXTENTS, 0..64, REPAIRED, |scene| address_of(scene.tag(Kind::Used, 1)));
     flip(EXTENTS, 0..128, REPAIRED, |scene| address_of(scene.tag(Kind::Gap, 1)));
-    flip(EXTENTS, (0..32).step_by(3), REPAIRED, |scene| address_of(scene.arena.regular.table().tag(5)));
-    flip(EXTENTS, (0..64).step_by(3), REPAIRED, |scene| address_of(scene.arena.regular.table().dirty(0)));
-    flip(EXTENTS, (0..64).step_by(3), REPAIRED, |scene| address_of(&scene.arena.regular.bins.occupied));
+    flip(EXTENTS, (0..32).step_by(3), REPAIRED, |scene| address_of(scene.heaps().regular.table().tag(5)));
+    flip(EXTENTS, (0..64).step_by(3), REPAIRED, |scene| address_of(scene.heaps().regular.table().dirty(0)));
+    flip(EXTENTS, (0..64).step_by(3), REPAIRED, |scene| address_of(&scene.heaps().regular.gaps.occupied));
 }

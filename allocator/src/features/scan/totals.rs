@@ -15,16 +15,18 @@ pub struct Totals {
     pub in_use: [u32; BLOCK_HEAPS],
     pub used: usize,
     pub touched: usize,
+    pub spare: usize,
 }
 
 impl Totals {
     /// Leaves out the slots of a block with an impossible class.
     #[inline(never)]
     pub fn of(blocks: &Blocks) -> Self {
-        let mut totals = Self { held: [0; CLASS_COUNT], in_use: [0; BLOCK_HEAPS], used: 0, touched: 0 };
+        let mut totals =
+            Self { held: [0; CLASS_COUNT], in_use: [0; BLOCK_HEAPS], used: 0, touched: 0, spare: 0 };
         for block in blocks::all(blocks) {
-            totals.touched +=
-                block.touched().iter().map(|word| word.count_ones() as usize * PAGE_SIZE).sum::<usize>();
+            totals.touched += block.touched_pages() * PAGE_SIZE;
+            totals.spare += block.descriptor.spare_pages.get() as usize * PAGE_SIZE;
             if let Some(class) = blocks::class_of(block.descriptor).filter(|_| has_class(block.descriptor)) {
                 totals.held[class.index()] += block.size();
                 totals.in_use[block.id.heap()] += 1;
@@ -43,6 +45,7 @@ pub fn check(blocks: &Blocks) -> Result<(), Fault> {
     ensure(blocks.heaps.iter().map(|heap| heap.in_use.get()).eq(totals.in_use), "total of a heap")?;
     ensure(blocks.usage.used.get() == totals.used, "total of used bytes")?;
     ensure(blocks.usage.touched.get() == totals.touched, "record of touched pages")?;
+    ensure(blocks.spare.get() == totals.spare, "record of spare pages")?;
     check_class_lists(blocks).ok_or("list of a size class")?;
     check_unused(blocks).ok_or("list of unused blocks")?;
     check_queue(blocks).ok_or("sweep queue")
@@ -60,7 +63,6 @@ fn count(blocks: &Blocks, counts: impl Fn(&Block) -> bool) -> usize {
 fn check_class_lists(blocks: &Blocks) -> Option<()> {
     let mut left = count(blocks, |block| (State::Dense..State::Full).contains(&block.descriptor.state()));
     for (index, class) in blocks.classes.iter().enumerate() {
-        class.last_filled.get().map_or(Some(()), |id| find(blocks, id).map(drop))?;
         for (list, state) in class.lists.iter().zip([State::Dense, State::Half, State::Sparse]) {
             let (mut previous, mut next) = (None, list.get());
             while let Some(id) = next {
@@ -75,7 +77,7 @@ fn check_class_lists(blocks: &Blocks) -> Option<()> {
 }
 
 /// In a pairing heap each block is linked to once: as the root, a first child or a sibling. So the
-/// members and the links must have the same sum, which takes no stack to find out.
+/// members and the links must have the same sum, which takes no recursion to find out.
 fn check_unused(blocks: &Blocks) -> Option<()> {
     let is_member = |block: &Block| matches!(block.descriptor.state(), State::Unused | State::Unmapped);
     let weight = |id: BlockId| (id.index() << 3 | id.heap()) + 1;

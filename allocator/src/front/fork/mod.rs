@@ -53,13 +53,15 @@ extern "C" fn finish() {
 extern "C" fn in_child<F: Features>() {
     threads::after_fork();
     if gate::after_fork() {
-        let listed = threads::all().map(|cache| &cache.lock).chain(registry::all().map(|arena| &arena.lock));
+        let listed = threads::all()
+            .map(|cache| cache.bare_lock())
+            .chain(registry::all().map(|arena| arena.bare_lock()));
         // SAFETY: this is the only thread. The one that held a lock only read what it guards.
-        listed.chain([&HUGE.lock]).chain(F::locks()).for_each(|lock| unsafe { lock.unlock() });
+        listed.chain([HUGE.bare_lock()]).chain(F::locks()).for_each(|lock| unsafe { lock.unlock() });
     }
     UnmapBlocker::reset_after_fork();
     #[cfg(feature = "crypto")]
-    registry::all().for_each(|arena| arena.blocks.generator.forget_key());
+    registry::all().for_each(|arena| arena.forget_key());
     F::in_child();
     finish();
     background::start();

@@ -4,7 +4,7 @@ use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::ptr::{null, null_mut};
 
-use super::timed;
+use super::pass;
 use crate::base::field::Field;
 use crate::os::{self, environment};
 use crate::os::{log, settings};
@@ -45,13 +45,11 @@ pub fn start() {
 }
 
 extern "C" fn run(_: *mut c_void) -> *mut c_void {
-    // SAFETY: the name is a C string of at most 16 bytes.
-    let _ =
-        unsafe { os::syscall(libc::SYS_prctl, [libc::PR_SET_NAME as usize, c"dfwmalloc".as_ptr() as usize]) };
+    os::name_thread(c"dfwmalloc");
     while let Some(delay) = settings::purge_delay().filter(|_| !is_alone()) {
-        let pass = gate::wait();
-        let due = timed::advance(os::coarse_milliseconds(), delay.max(SHORTEST_DELAY_MS));
-        drop(pass);
+        let inside = gate::wait();
+        let due = pass::advance(os::coarse_milliseconds(), delay.max(SHORTEST_DELAY_MS), 0);
+        drop(inside);
         os::sleep_milliseconds(due.saturating_sub(os::coarse_milliseconds()).clamp(1, LONGEST_SLEEP_MS));
     }
     null_mut()

@@ -1,48 +1,69 @@
 //! An arena: one range of addresses, its heaps, and the lock over them.
 //!
 //! The lock is taken once for a batch of slots and is rarely contended. It lets any thread finish frees
-//! for, or trim, an arena whose owner sleeps.
+//! for, or trim, an arena whose threads sleep.
 
 pub mod registry;
 
+use core::mem::{ManuallyDrop, offset_of};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::allowance::Change;
+use super::blocks::descriptor::Window;
+use super::blocks::{Blocks, class_map};
+use super::entry::{ADDRESS_MASK, Entry};
+use super::excess;
+use super::parcel::Inbox;
+use super::regular::Regular;
 use crate::base::address;
 use crate::base::field::{Field, Link};
-use crate::front::reclaim::{self, Patience};
+use crate::base::size_class::SizeClass;
 use crate::os::MapError;
-use crate::os::lock::{Guard, Lock};
-use crate::store::blocks::Blocks;
-use crate::store::entry::{ADDRESS_MASK, Entry};
-use crate::store::parcel::Inbox;
-use crate::store::regular::Regular;
-use core::sync::atomic::Ordering::Relaxed;
+use crate::os::fork::READING;
+use crate::os::guarded::{Guarded, Held, Patience};
+use crate::os::lock::Lock;
 
 /// Lives in its own range, and is never unmapped. All zeros is valid, once the registry has numbered it.
 #[repr(C)]
 pub struct Arena {
     pub number: Field<usize>,
+    /// How many arenas were made before it.
+    pub ordinal: Field<usize>,
     /// The arena that this one continues, at the start of the chain; itself if none.
     pub root: Link<Arena>,
     /// Takes over when a heap is full or its range is taken.
     pub successor: Link<Arena>,
     /// The arena made before this one.
     pub older: Link<Arena>,
+    /// How many busy threads have settled here. The registry counts them.
+    busy_threads: Field<usize>,
     /// Whether threads may be given this arena.
-    pub for_threads: Field<bool>,
+    for_threads: Field<bool>,
     /// Whether the program manages this arena itself. Its slots then bypass the thread caches.
     pub is_private: Field<bool>,
-    pub blocks: Blocks,
-    pub lock: Lock,
+    heaps: Guarded<Heaps>,
+    /// Other threads write here, and it has the last cache line to itself.
     pub inbox: Inbox,
+}
+
+/// What an arena's lock guards.
+#[repr(C)]
+pub struct Heaps {
+    pub blocks: Blocks,
     pub regular: Regular,
 }
 
-/// An arena whose lock is held, so that its heaps may be changed.
+/// An arena whose lock is held, so that its heaps may be changed. When it ends, the heaps report to the allowance.
 pub struct Locked {
     pub arena: &'static Arena,
-    _guard: Guard<'static>,
+    heaps: ManuallyDrop<Held<'static, Heaps>>,
 }
 
 impl Arena {
+    /// Where the [`Heaps`] lie, for the published layout.
+    pub const HEAPS_OFFSET: usize = offset_of!(Self, heaps);
+
     /// Whether this arena is `home`, or one of its successors.
     #[inline(always)]
     pub fn continues(&self, home: Option<&Arena>) -> bool {
@@ -55,25 +76,81 @@ impl Arena {
         !self.is_private.get()
     }
 
+    /// The part of a heap that has control blocks.
+    #[inline(always)]
+    pub fn window(&self, heap: usize) -> &Window {
+        // SAFETY: a window only grows, and its size is written last.
+        unsafe { &self.heaps.peek().blocks.windows[heap] }
+    }
+
+    /// The class of the slot that starts at `address`, if there is one.
+    #[inline(always)]
+    pub fn class_of_slot(&self, address: usize) -> Option<SizeClass> {
+        let view = self.window(address::heap_of(address)).snapshot();
+        // SAFETY: if the window covers the address, that is the class map of this arena.
+        unsafe { view.class_of_slot(class_map::origin_for(address), address) }
+    }
+
+    /// The pages of the regular allocation at `address`. See [`Regular::extent_at`].
+    #[inline(always)]
+    pub fn extent_at(&self, address: usize) -> Option<Range<usize>> {
+        // SAFETY: the table stays mapped, and an allocation's own tag holds still.
+        unsafe { self.heaps.peek() }.regular.extent_at(address)
+    }
+
+    /// How many pages the regular heap has at about this moment.
+    pub fn regular_pages(&self) -> usize {
+        // SAFETY: the figure is one word.
+        unsafe { self.heaps.peek() }.regular.end.get()
+    }
+
+    /// Bytes of address space that the heaps have at about this moment.
+    pub fn mapped_bytes(&self) -> usize {
+        // SAFETY: each size is one word.
+        let Heaps { blocks, regular } = unsafe { self.heaps.peek() };
+        blocks.heaps.iter().map(|heap| heap.region.size.get()).sum::<usize>() + regular.region.size.get()
+    }
+
+    /// The addresses of the regular heap, unless it has holes.
+    #[cfg(feature = "debug")]
+    pub fn regular_addresses(&self) -> Range<usize> {
+        // SAFETY: the start never changes, and the others are one word each.
+        let region = unsafe { &self.heaps.peek().regular.region };
+        region.addresses(0..if region.has_holes() { 0 } else { region.size.get() })
+    }
+
     #[inline]
     pub fn lock(&'static self) -> Locked {
-        Locked::new(self, self.lock.lock())
+        Locked::new(self, self.heaps.lock())
     }
 
     #[inline]
     pub fn lock_with(&'static self, patience: Patience) -> Option<Locked> {
-        Some(Locked::new(self, patience.lock(&self.lock)?))
+        Some(Locked::new(self, self.heaps.lock_with(patience)?))
     }
 
-    /// Runs an allocation in this arena or, where that is blocked, in its successors. If memory use
-    /// grew, free pages elsewhere go back to the kernel first.
+    /// Locks the heaps as they are, for a scan: [`lock`](Self::lock) would free waiting slots into unchecked metadata.
+    pub fn lock_untouched(&self) -> Held<'_, Heaps> {
+        self.heaps.lock()
+    }
+
+    /// For the child of a `fork`, which must not repeat its parent's random choices.
+    #[cfg(feature = "crypto")]
+    pub fn forget_key(&self) {
+        // SAFETY: the child has one thread, and this sets a flag that is valid at any moment.
+        unsafe { self.heaps.peek() }.blocks.generator.forget_key();
+    }
+
+    pub fn bare_lock(&self) -> &Lock {
+        self.heaps.bare_lock()
+    }
+
+    /// Runs an allocation in this arena or, where that is blocked, in its successors.
     #[inline]
     pub fn serve<T>(&'static self, allocate: impl Fn(&Locked) -> Result<T, MapError>) -> Option<T> {
         let mut arena = self;
         loop {
-            let locked = arena.lock();
-            let result = allocate(&locked);
-            locked.unlock_after_growth();
+            let result = allocate(&arena.lock());
             match result {
                 Ok(value) => return Some(value),
                 Err(MapError::Blocked) => arena = registry::successor_of(arena)?,
@@ -81,12 +158,43 @@ impl Arena {
             }
         }
     }
+
+    /// Gives back about `wanted` spare bytes, unless the arena is busy, and returns how many it did.
+    pub(super) fn give_back_early(&self, wanted: usize) -> usize {
+        // SAFETY: each figure is one word, and only a hint here.
+        let Heaps { blocks, regular } = unsafe { self.heaps.peek() };
+        let has_spare = blocks.usage.reported_spare() + regular.usage.reported_spare() > 0;
+        let Some(heaps) = has_spare.then(|| self.heaps.lock_with(Patience::Skip)).flatten() else { return 0 };
+        heaps.report();
+        let from_regular = heaps.regular.give_back(wanted);
+        heaps.regular.usage.note_taken_early(from_regular);
+        let from_blocks = heaps.blocks.give_back(wanted.saturating_sub(from_regular));
+        heaps.blocks.usage.note_taken_early(from_blocks);
+        heaps.report();
+        from_regular + from_blocks
+    }
+}
+
+impl Heaps {
+    #[inline(always)]
+    fn is_report_due(&self) -> bool {
+        self.blocks.usage.is_report_due(self.blocks.spare.get())
+            | self.regular.usage.is_report_due(self.regular.spare())
+    }
+
+    #[inline(never)]
+    fn report(&self) -> Change {
+        if READING.is_mine() {
+            return Change::Harmless;
+        }
+        self.blocks.usage.report(self.blocks.spare.get()).max(self.regular.usage.report(self.regular.spare()))
+    }
 }
 
 impl Locked {
     #[inline(always)]
-    fn new(arena: &'static Arena, guard: Guard<'static>) -> Self {
-        let locked = Self { arena, _guard: guard };
+    fn new(arena: &'static Arena, heaps: Held<'static, Heaps>) -> Self {
+        let locked = Self { arena, heaps: ManuallyDrop::new(heaps) };
         if !arena.inbox.is_empty() {
             locked.open_parcels();
         }
@@ -95,38 +203,41 @@ impl Locked {
 
     #[cold]
     fn open_parcels(&self) {
-        if !crate::os::fork::READING.is_mine() {
+        if !READING.is_mine() {
             self.arena.inbox.drain(|entries| _ = self.release(entries));
         }
     }
 
     #[inline(always)]
     pub fn blocks(&self) -> &Blocks {
-        &self.arena.blocks
+        &self.heaps.blocks
     }
 
     #[inline(always)]
     pub fn regular(&self) -> &Regular {
-        &self.arena.regular
+        &self.heaps.regular
     }
 
     /// Frees every entry that belongs to this arena, and clears it. Returns whether none is left.
     #[inline(never)]
     pub fn release(&self, entries: &[Entry]) -> bool {
-        let is_done = self.blocks().release(entries);
-        if self.blocks().usage.spare() > 0 {
-            reclaim::note_spare(self.arena);
-        }
-        is_done
+        self.blocks().release(entries)
     }
 
+    /// Gives back every free page, and returns the bytes.
+    pub fn trim(&self) -> usize {
+        self.blocks().trim() + self.regular().trim()
+    }
+}
+
+impl Drop for Locked {
     #[inline(always)]
-    pub fn unlock_after_growth(self) {
-        let grown = self.blocks().usage.take_growth() + self.regular().usage.take_growth();
-        let arena = self.arena;
-        drop(self);
-        if grown > 0 {
-            reclaim::make_room(grown, Some(arena));
+    fn drop(&mut self) {
+        let change = if self.heaps.is_report_due() { self.heaps.report() } else { Change::Harmless };
+        // SAFETY: this is its last use.
+        unsafe { ManuallyDrop::drop(&mut self.heaps) };
+        if change != Change::Harmless {
+            excess::give_back(change, Some(self.arena));
         }
     }
 }

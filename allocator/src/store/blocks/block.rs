@@ -78,6 +78,10 @@ impl Block {
         core::array::from_fn(|word| self.descriptor.touched[word].get())
     }
 
+    pub fn touched_pages(&self) -> usize {
+        self.touched().iter().map(|word| word.count_ones() as usize).sum()
+    }
+
     /// The block's slots.
     ///
     /// # Safety
@@ -238,13 +242,16 @@ impl Slots {
         }
     }
 
-    /// The pages that hold nothing but free slots.
+    /// The pages that hold nothing but free slots and padding.
     pub fn free_pages(&self) -> PageMask {
         let mut free = [0; PAGE_WORDS];
         let first_slot = self.offset_of(0);
-        for page in first_slot.div_ceil(PAGE_SIZE)..self.block.pages() {
-            let offset = page * PAGE_SIZE - first_slot;
-            let slots = self.shape.slot_at(offset)..self.shape.slot_at(offset + PAGE_SIZE - 1) + 1;
+        // How many slots begin below an offset.
+        let begun =
+            |offset: usize| offset.checked_sub(first_slot + 1).map_or(0, |at| self.shape.slot_at(at) + 1);
+        for page in self.shape.header_size().div_ceil(PAGE_SIZE)..self.block.pages() {
+            let slots = self.shape.slot_at((page * PAGE_SIZE).saturating_sub(first_slot))
+                ..begun((page + 1) * PAGE_SIZE);
             if bits::words(slots).all(|(word, bits)| self.bitmask[word].get() & bits == 0) {
                 free[page / 64] |= 1 << (page % 64);
             }

@@ -51,7 +51,7 @@ impl Trail {
         const FETCHED: usize = 1;
         if self.0.get() == block && size <= os::PAGE_SIZE {
             self.0.set(block | FETCHED);
-            os::prefetch(block..block + size);
+            os::instructions::prefetch(block..block + size);
         } else if self.0.get() != block | FETCHED {
             self.0.set(block);
         }

@@ -61,15 +61,15 @@ impl State {
 /// All zeros is valid. Written under the arena's lock.
 #[repr(C, align(64))]
 pub struct Descriptor {
-    /// The state's `floor`, so that freeing a slot need not work it out.
-    pub list_floor: Field<u32>,
+    /// With fewer taken slots than this, the block's list and its spare pages are worked out again.
+    pub review_below: Field<u32>,
     /// Always below `CLASS_COUNT`.
     pub class: Field<u8>,
     pub state: Field<u8>,
     /// On the arena's sweep queue.
     pub queued: Field<bool>,
-    /// Lost pages to make room for growth elsewhere.
-    pub squeezed: Field<bool>,
+    /// At the last sweep, the taken slots pinned up to `1 << scatter` times their own size.
+    pub scatter: Field<u8>,
     /// Set bits in the bitmask: slots that the program or a cache holds.
     pub taken: Field<u32>,
     /// Slots from here up were never taken.
@@ -80,6 +80,8 @@ pub struct Descriptor {
     pub next_queued: BlockLink,
     /// Pages below this one were needed since the last sweep, so the next one spares them.
     pub reach: Field<u16>,
+    /// The pages that count as spare in the arena's total. For a block in use, it is an estimate.
+    pub spare_pages: Field<u16>,
     /// Pages that may be resident. The others read as zero.
     pub touched: [Field<u64>; PAGE_WORDS],
 }

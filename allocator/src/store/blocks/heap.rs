@@ -5,11 +5,10 @@ use core::ops::Range;
 use super::block::Block;
 use super::class_map::ClassMap;
 use super::descriptor::{BlockId, BlockLink, Descriptor, State, Window, descriptor_at};
-use crate::base::address::{BLOCK_HEAPS, block_bits, block_size};
-use crate::base::config::HUGE_PAGES_FROM;
+use crate::base::address::{block_bits, block_size};
 use crate::base::field::Field;
 use crate::os::region::Region;
-use crate::os::{self, HUGE_PAGE_SIZE, MapError, PAGE_SIZE};
+use crate::os::{MapError, PAGE_SIZE};
 
 /// What a heap keeps beside its window. All zeros is an empty heap.
 #[repr(C)]
@@ -61,13 +60,18 @@ impl BlockHeap<'_> {
     }
 
     pub fn put_back(&self, block: Block) {
+        self.state.in_use.update(|count| count - 1);
+        self.mark_unused(block);
+    }
+
+    pub fn mark_unused(&self, block: Block) {
         self.state.class_map.write(block.range(), None);
         block.descriptor.set_state(State::Unused);
-        self.state.in_use.update(|count| count - 1);
         self.push_unused(block);
     }
 
-    fn add_block(&self, base: usize) -> Result<Block, MapError> {
+    /// Gives the next block its descriptor.
+    pub fn add_block(&self, base: usize) -> Result<Block, MapError> {
         let index = self.window.blocks();
         self.map_through(index, base)?;
         self.state.class_map.cover(self.state.region.addresses(self.offsets(0..index + 1)))?;
@@ -76,11 +80,11 @@ impl BlockHeap<'_> {
     }
 
     /// Extends the mapping until it holds a block.
-    fn map_through(&self, index: usize, base: usize) -> Result<(), MapError> {
+    pub fn map_through(&self, index: usize, base: usize) -> Result<(), MapError> {
         let (region, bits) = (&self.state.region, block_bits(self.index));
         let old_size = region.size.get();
         if (index + 1) << bits > old_size {
-            region.grow(base, (index + 1) << bits, false, |size| (size >> bits) * size_of::<Descriptor>())?;
+            region.grow(base, (index + 1) << bits, |size| (size >> bits) * size_of::<Descriptor>())?;
             for index in old_size >> bits..self.window.blocks().min(region.size.get() >> bits) {
                 // A block whose range was taken for a while has left the unused ones.
                 if self.block(index).descriptor.state() == State::Foreign {
@@ -97,49 +101,10 @@ impl BlockHeap<'_> {
             State::Unmapped
                 if block.address < self.state.region.addresses(0..self.state.region.size.get()).end =>
             {
-                os::map_at(block.range())
+                self.state.region.fill_hole(self.offsets(block.id.index()..block.id.index() + 1))
             }
             State::Unmapped => self.map_through(block.id.index(), base),
             _ => Ok(()),
-        }
-    }
-
-    /// Puts a block that was just taken on a huge page, if it is the first there and the heap is large.
-    /// `is_dense` says whether the program is likely to touch all of it.
-    pub fn consider_huge_page(&self, block: Block, is_dense: impl FnOnce() -> bool) {
-        let blocks = block.id.index()..block.id.index() + HUGE_PAGE_SIZE / block.size();
-        let offsets = self.offsets(blocks.clone());
-        // Each heap on huge pages wastes half of one, so those of smaller blocks wait longer.
-        let large = HUGE_PAGES_FROM * if self.index == BLOCK_HEAPS - 1 { 1 } else { 4 };
-        let is_untouched = |index| self.block(index).touched() == [0; 4];
-        if block.address.is_multiple_of(HUGE_PAGE_SIZE)
-            && self.state.in_use.get() as usize * block.size() > large
-            && offsets.end <= self.state.region.size.get()
-            && (blocks.start..blocks.end.min(self.window.blocks())).all(is_untouched)
-            && is_dense()
-        {
-            self.state.region.want_huge_pages(offsets);
-        }
-    }
-
-    /// Gives pages back to the kernel, and returns whether they now read as zero. The heap is no longer
-    /// filling up, so the rest of its last huge page goes too.
-    ///
-    /// # Safety
-    /// The range is mapped, and nothing in it is in use.
-    pub unsafe fn purge(&self, mut offsets: Range<usize>) -> bool {
-        let (region, end) = (&self.state.region, self.window.size.get().next_multiple_of(PAGE_SIZE));
-        let tail = end..end.next_multiple_of(HUGE_PAGE_SIZE).min(region.size.get());
-        // SAFETY: no block lies in the tail yet, and the caller's promise.
-        unsafe {
-            if region.wants_huge_pages() && !tail.is_empty() {
-                if offsets.end == tail.start {
-                    offsets.end = tail.end
-                } else {
-                    region.purge(tail);
-                }
-            }
-            region.purge(offsets)
         }
     }
 

@@ -1,5 +1,5 @@
 //! The control blocks of one arena: which block serves a size class next, and what happens to a block
-//! as it fills and empties. Nothing here locks; the caller holds the arena's lock.
+//! as it fills and empties. They are reached through the arena's lock.
 
 pub mod block;
 #[cfg(any(test, feature = "crypto"))]
@@ -9,22 +9,22 @@ pub mod class_map;
 pub mod crypto;
 pub mod descriptor;
 pub mod heap;
+mod huge_pages;
 mod release;
+mod spare;
 mod sweep;
 
 use block::{Block, Slots};
 use descriptor::{BlockId, BlockLink, State, Window};
 use heap::{BlockHeap, HeapState};
 
+use super::allowance::Usage;
+use super::density::Density;
+use super::entry::Entry;
 use crate::base::address::{self, BLOCK_HEAPS, HEAP_COUNT};
-use crate::store::entry::Entry;
-
 use crate::base::field::Field;
-
 use crate::base::size_class::{CLASS_COUNT, SizeClass};
-use crate::front::reclaim::Usage;
-use crate::os::region::is_densely_touched;
-use crate::os::{MapError, PAGE_SIZE};
+use crate::os::MapError;
 
 /// All zeros is valid, once `arena` is set.
 #[repr(C, align(64))]
@@ -33,9 +33,12 @@ pub struct Blocks {
     pub windows: [Window; HEAP_COUNT],
     pub arena: Field<usize>,
     pub usage: Usage,
+    /// The sum of the descriptors' spare pages, in bytes.
+    pub spare: Field<usize>,
     pub queue: sweep::Queue,
     pub heaps: [HeapState; BLOCK_HEAPS],
     pub classes: [ClassState; CLASS_COUNT],
+    densities: [Density; CLASS_COUNT],
     #[cfg(feature = "crypto")]
     pub generator: crypto::Generator,
 }
@@ -44,8 +47,6 @@ pub struct Blocks {
 pub struct ClassState {
     /// Blocks with free slots, by `State`. The fullest serve first, so that sparse ones drain.
     pub lists: [BlockLink; 3],
-    /// The block that filled up last: the evidence for huge pages.
-    pub last_filled: BlockLink,
     /// Bytes in all of the class's blocks.
     pub held: Field<usize>,
     #[cfg(feature = "crypto")]
@@ -123,13 +124,11 @@ impl Blocks {
         let descriptor = slots.block.descriptor;
         descriptor.taken.update(|taken| taken + count as u32);
         self.usage.used.add(count * slots.class.size());
-        if fresh != 0 {
-            self.usage.note_growth(fresh, descriptor.squeezed.get());
-        }
+        self.usage.touched.add(fresh);
         self.relist(slots);
     }
 
-    /// Moves a block to the list that suits its fullness.
+    /// Moves a block to the list that suits its fullness, and counts its spare pages anew.
     #[inline(always)]
     pub fn relist(&self, slots: &Slots) {
         let descriptor = slots.block.descriptor;
@@ -148,6 +147,8 @@ impl Blocks {
             self.unlink(slots.block);
             self.link(slots.block, state);
         }
+        descriptor.review_below.set(state.floor(total).max(taken / 2) as u32);
+        self.count_spare(slots.block, slots.likely_spare_pages());
     }
 
     fn list(&self, block: Block, state: State) -> Option<&BlockLink> {
@@ -158,13 +159,7 @@ impl Blocks {
 
     pub fn link(&self, block: Block, state: State) {
         block.descriptor.set_state(state);
-        block
-            .descriptor
-            .list_floor
-            .set(state.floor(block.descriptor.class().shape(block.id.heap()).slots()) as u32);
-        let Some(list) = self.list(block, state) else {
-            return self.classes[block.descriptor.class().index()].last_filled.set(Some(block.id));
-        };
+        let Some(list) = self.list(block, state) else { return };
         block.descriptor.previous.set(None);
         block.descriptor.next.set(list.get());
         if let Some(next) = list.get() {
@@ -193,18 +188,16 @@ impl Blocks {
                 result => break result?,
             }
         };
-        // Programs write to small slots. Large ones may be buffers that stay mostly untouched.
-        let was_touched = |id| is_densely_touched(self.block(id).range());
-        let is_dense = || class.size() <= PAGE_SIZE || state.last_filled.get().is_some_and(was_touched);
-        self.heap(heap).consider_huge_page(block, is_dense);
+        self.choose_page_size(block, class);
 
         let descriptor = block.descriptor;
         descriptor.high_water.set(0);
+        descriptor.scatter.set(0);
         descriptor.class.set(class.index() as u8);
         // SAFETY: the block is mapped, and formatted next.
         let slots = unsafe { block.slots() };
         slots.format();
-        self.usage.note_growth(block.touch(0..slots.shape.header_size()), descriptor.squeezed.get());
+        self.usage.touched.add(block.touch(0..slots.shape.header_size()));
         self.heaps[heap].class_map.write(block.range(), Some(class));
         state.held.add(block.size());
         self.link(block, State::Sparse);
@@ -217,5 +210,6 @@ impl Blocks {
         self.unlink(slots.block);
         self.classes[slots.class.index()].held.subtract(slots.block.size());
         self.heap(slots.block.id.heap()).put_back(slots.block);
+        self.count_spare(slots.block, slots.block.touched_pages());
     }
 }

@@ -83,10 +83,11 @@ impl Blocks {
                 count += self.release_run(value, slot, later);
                 entries = &later[count - 1..];
             }
+            debug_assert!(count as u32 <= descriptor.taken.get(), "a block counts each of its taken slots");
             let taken = descriptor.taken.get() - count as u32;
             descriptor.taken.set(taken);
             bytes += count * class.size();
-            if taken < descriptor.list_floor.get() || !descriptor.queued.get() {
+            if taken < descriptor.review_below.get() || !descriptor.queued.get() {
                 self.reconsider(address);
             }
         }

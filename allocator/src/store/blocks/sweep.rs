@@ -11,11 +11,35 @@ use super::descriptor::{BlockLink, State};
 use crate::base::address::BLOCK_HEAPS;
 use crate::base::bits;
 use crate::base::field::Field;
-use crate::front::reclaim::{Deadline, Urgency};
-use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE};
+use crate::os::region::SMALLEST_TRUNCATION;
+use crate::os::{Deadline, HUGE_PAGE_SIZE, PAGE_SIZE};
 
-/// Bounds the time that one squeeze spends on blocks that have nothing to give.
-const MAX_SQUEEZED_BLOCKS: usize = 64;
+/// How far along the queue one call looks for unused blocks, before it cuts into blocks that are in use.
+const LOOK_AHEAD: usize = 256;
+
+/// Why pages are being given back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reason {
+    /// They have not been needed since the last pass.
+    Idle,
+    /// The process is over its allowance.
+    Excess,
+    /// The program or its user asked.
+    Trim,
+}
+
+/// What a sweep of one block came to.
+#[derive(Default)]
+struct Swept {
+    bytes: usize,
+    /// Free pages may still be resident, so the block stays on the queue.
+    has_more: bool,
+    /// The kernel kept pages, as it does if they are locked.
+    was_refused: bool,
+}
+
+const SPARED: Swept = Swept { bytes: 0, has_more: true, was_refused: false };
+const REFUSED: Swept = Swept { bytes: 0, has_more: true, was_refused: true };
 
 #[repr(C)]
 pub struct Queue {
@@ -27,11 +51,13 @@ pub struct Queue {
 }
 
 impl Blocks {
-    /// Queues a block that has just had a slot freed. The next sweep spares all of it.
+    /// Queues a block that may have a free page now. The next timed sweep spares all of it.
     #[inline(never)]
     pub fn enqueue(&self, block: Block) {
         block.descriptor.reach.set(u16::MAX);
-        self.append(block);
+        if !block.descriptor.queued.get() {
+            self.append(block);
+        }
     }
 
     fn append(&self, block: Block) {
@@ -57,125 +83,160 @@ impl Blocks {
     }
 
     pub fn begin_pass(&self) {
+        self.usage.begin_pass();
         self.queue.due.set(self.queue.length.get());
     }
 
     /// Gives back pages that have stayed free since the pass before. Returns whether the pass is complete.
     pub fn continue_pass(&self, deadline: Deadline) -> bool {
         while self.queue.due.get() > 0 {
-            if deadline.has_passed() {
+            let swept = self.sweep_next(|block| {
+                let swept = self.sweep(block, Reason::Idle);
+                block.descriptor.reach.set(0);
+                swept
+            });
+            if (swept.bytes > 0 || self.queue.due.get().is_multiple_of(64)) && deadline.has_passed() {
                 return false;
             }
-            self.sweep_next(Urgency::Idle);
         }
         true
     }
 
-    /// Gives back about `wanted` bytes, oldest first, and returns how many it did.
-    pub fn squeeze(&self, wanted: usize) -> usize {
-        let mut purged = 0;
-        for _ in 0..self.queue.length.get().min(MAX_SQUEEZED_BLOCKS + wanted / PAGE_SIZE / 16) {
-            if purged < wanted {
-                purged += self.sweep_next(Urgency::Growth);
+    /// Gives back about `wanted` spare bytes, oldest first, and returns how many it did. What is cheapest goes first:
+    /// whole huge pages, then whole blocks.
+    pub fn give_back(&self, wanted: usize) -> usize {
+        let is_unused = |block: Block| block.descriptor.state() == State::Unused;
+        let fills_huge_page = |block: Block| is_unused(block) && self.unused_huge_page(block).is_some();
+        let rounds: [(&dyn Fn(Block) -> bool, usize); 3] =
+            [(&fills_huge_page, LOOK_AHEAD), (&is_unused, LOOK_AHEAD), (&|_| true, usize::MAX)];
+        let mut bytes = 0;
+        for (is_wanted, most_blocks) in rounds {
+            for _ in 0..self.queue.length.get().min(most_blocks) {
+                if bytes >= wanted || self.spare.get() == 0 {
+                    return bytes;
+                }
+                let swept = self.sweep_next(|block| match block.descriptor.spare_pages.get() {
+                    1.. if is_wanted(block) => self.sweep(block, Reason::Excess),
+                    _ => SPARED,
+                });
+                bytes += swept.bytes;
+                if swept.was_refused {
+                    return bytes;
+                }
             }
         }
-        purged
+        bytes
     }
 
-    /// Gives back every free page, including those that only a huge page made resident.
+    /// Gives back every free page, and returns the bytes.
     pub fn trim(&self) -> usize {
-        let mut purged = 0;
-        for heap in (0..BLOCK_HEAPS).map(|index| self.heap(index)) {
-            for index in 0..heap.window.blocks() {
-                purged += self.sweep(heap.block(index), Urgency::Trim).0;
-            }
-            let tail = heap.window.size.get().next_multiple_of(PAGE_SIZE)..heap.state.region.size.get();
-            if !tail.is_empty() {
-                // SAFETY: no block lies there yet.
-                unsafe { heap.state.region.purge(tail) };
-            }
+        let sweep = |_| self.sweep_next(|block| self.sweep(block, Reason::Trim)).bytes;
+        let bytes = (0..self.queue.length.get()).map(sweep).sum();
+        if bytes >= HUGE_PAGE_SIZE {
+            self.unmap_long_ends();
         }
-        purged
+        bytes
+    }
+
+    /// Gives back the address space and the page tables at the end of each heap, if that is long and unused.
+    pub fn unmap_long_ends(&self) {
+        self.unmap_unused(SMALLEST_TRUNCATION, &mut 0);
     }
 
     pub fn unmap_unused(&self, smallest: usize, holes: &mut usize) {
         (0..BLOCK_HEAPS).rev().for_each(|heap| self.heap(heap).unmap_unused(smallest, holes));
     }
 
-    fn sweep_next(&self, urgency: Urgency) -> usize {
-        let Some(block) = self.dequeue() else { return 0 };
-        let (purged, spared) = self.sweep(block, urgency);
-        block.descriptor.reach.set(0);
-        if spared {
+    fn sweep_next(&self, sweep: impl FnOnce(Block) -> Swept) -> Swept {
+        let Some(block) = self.dequeue() else { return Swept::default() };
+        let swept = sweep(block);
+        if swept.has_more {
             self.append(block);
         }
-        purged
+        swept
     }
 
-    /// Returns the bytes given back, and whether free pages were spared for being needed lately.
-    fn sweep(&self, block: Block, urgency: Urgency) -> (usize, bool) {
-        let reach = if urgency == Urgency::Idle { block.descriptor.reach.get() as usize } else { 0 };
+    fn sweep(&self, block: Block, reason: Reason) -> Swept {
+        let reach = if reason == Reason::Idle { block.descriptor.reach.get() as usize } else { 0 };
         if reach == u16::MAX as usize {
-            return (0, true);
+            return SPARED;
         }
         if let Some(slots) = self.slots_at(block.address) {
             if block.descriptor.taken.get() != 0 {
-                return self.sweep_slots(&slots, reach, urgency);
+                return self.sweep_slots(&slots, reach, reason);
             }
             self.dissolve(&slots);
         }
         match block.descriptor.state() {
-            State::Unused if reach > 0 => (0, true),
-            State::Unused => (self.sweep_unused(block, urgency), false),
-            _ => (0, false),
+            State::Unused if reach > 0 => SPARED,
+            State::Unused => self.sweep_unused(block, reason),
+            _ => Swept::default(),
         }
     }
 
-    fn sweep_slots(&self, slots: &Slots, reach: usize, urgency: Urgency) -> (usize, bool) {
+    fn sweep_slots(&self, slots: &Slots, reach: usize, reason: Reason) -> Swept {
         let block = slots.block;
-        if slots.free_count() * slots.class.size() < PAGE_SIZE {
-            return (0, false);
+        if slots.free_count() * slots.class.size() + slots.offset_of(0) < PAGE_SIZE {
+            return Swept::default();
         }
         let (free, touched, reach) = (slots.free_pages(), block.touched(), reach.min(block.pages()));
-        let any_touched =
-            |pages| bits::words(pages).any(|(word, bits)| free[word] & touched[word] & bits != 0);
+        let spare_in = |pages| -> usize {
+            bits::words(pages)
+                .map(|(word, bits)| (free[word] & touched[word] & bits).count_ones() as usize)
+                .sum()
+        };
+        let (spare, resident) = (spare_in(0..block.pages()), block.touched_pages());
+        slots.note_pinned_pages(resident - spare);
+        self.count_spare(block, 0);
+        if reason == Reason::Excess && 2 * spare < resident {
+            return SPARED;
+        }
         let heap = self.heap(block.id.heap());
         let offset = block.address - heap.window.start.get();
-        let mut purged = 0;
-        for run in bits::runs(reach..block.pages(), |word| free[word]) {
-            let offsets = offset + run.start * PAGE_SIZE..offset + run.end * PAGE_SIZE;
+        let mut swept = Swept { has_more: spare_in(0..reach) > 0, ..Swept::default() };
+        for run in bits::runs(reach..block.pages(), |word| free[word]).filter(|run| spare_in(run.clone()) > 0)
+        {
             // SAFETY: every slot on these pages is free, and the header lies before them.
-            if (urgency == Urgency::Trim || any_touched(run.clone())) && unsafe { heap.purge(offsets) } {
-                purged += self.note_purged(block, run, urgency);
+            if !unsafe {
+                heap.state.region.purge(offset + run.start * PAGE_SIZE..offset + run.end * PAGE_SIZE)
+            } {
+                return Swept { bytes: swept.bytes, ..REFUSED };
             }
+            swept.bytes += self.note_purged(block, run);
         }
-        (purged, any_touched(0..reach))
+        swept
+    }
+
+    /// The blocks of the huge page around a block, if all are unused. Blocks of a few pages are not worth the search.
+    fn unused_huge_page(&self, block: Block) -> Option<Range<usize>> {
+        (block.size() * 32 >= HUGE_PAGE_SIZE)
+            .then(|| self.heap(block.id.heap()).unused_group(block, HUGE_PAGE_SIZE))?
     }
 
     /// Purges an unused block, with its neighbours if they share a page, or if a whole huge page can go at once.
-    fn sweep_unused(&self, block: Block, urgency: Urgency) -> usize {
+    fn sweep_unused(&self, block: Block, reason: Reason) -> Swept {
         let heap = self.heap(block.id.heap());
-        if block.pages() > 0 && block.touched() == [0; 4] && urgency != Urgency::Trim {
-            return 0;
+        if block.pages() > 0 && block.touched() == [0; 4] {
+            return Swept::default();
         }
-        let may_go = |index| urgency != Urgency::Idle || heap.block(index).descriptor.reach.get() == 0;
-        let huge_page = (block.size() * 8 >= HUGE_PAGE_SIZE)
-            .then(|| heap.unused_group(block, HUGE_PAGE_SIZE).filter(|group| group.clone().all(may_go)));
-        let Some(group) = huge_page.flatten().or_else(|| heap.unused_group(block, PAGE_SIZE)) else {
-            return 0;
+        let may_go = |index| reason != Reason::Idle || heap.block(index).descriptor.reach.get() == 0;
+        let huge_page = self.unused_huge_page(block).filter(|group| group.clone().all(may_go));
+        let Some(group) = huge_page.or_else(|| heap.unused_group(block, PAGE_SIZE)) else {
+            return Swept::default();
         };
         let offsets = heap.offsets(group.clone());
         // SAFETY: every block on these pages is unused.
-        if !unsafe { heap.purge(offsets.start..offsets.end.next_multiple_of(PAGE_SIZE)) } {
-            return 0;
+        if !unsafe { heap.state.region.purge(offsets.start..offsets.end.next_multiple_of(PAGE_SIZE)) } {
+            return REFUSED;
         }
-        group.map(|index| self.note_purged(heap.block(index), 0..block.pages(), urgency)).sum()
+        let bytes = group.map(|index| self.note_purged(heap.block(index), 0..block.pages())).sum();
+        Swept { bytes, ..Swept::default() }
     }
 
-    fn note_purged(&self, block: Block, pages: Range<usize>, urgency: Urgency) -> usize {
+    fn note_purged(&self, block: Block, pages: Range<usize>) -> usize {
         let bytes = block.forget(pages);
-        block.descriptor.squeezed.set(urgency == Urgency::Growth);
         self.usage.touched.subtract(bytes);
+        self.count_spare(block, 0);
         bytes
     }
 }

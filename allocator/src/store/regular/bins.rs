@@ -1,4 +1,6 @@
-//! Gaps sorted by size: eight bins for each doubling, and a bit for each bin that is not empty.
+//! Extents of one kind, sorted by size: eight bins for each doubling, and a bit for each bin that is not empty.
+
+use core::ops::Range;
 
 use super::table::Table;
 use crate::base::bits;
@@ -52,17 +54,41 @@ impl Bins {
         }
     }
 
-    /// A gap of at least `pages`, and not much more if there is one.
-    #[inline]
-    pub fn find(&self, table: Table, pages: usize) -> Option<usize> {
-        let bin = bin_of(pages);
-        let gaps =
-            core::iter::successors(page_of(self.first[bin].get()), |&gap| page_of(table.tag(gap).next.get()));
-        gaps.take(CANDIDATES).find(|&gap| table.tag(gap).pages() >= pages).or_else(|| {
-            let larger = bits::words(bin + 1..BIN_COUNT).find_map(|(word, bins)| {
-                Some(word * 64 + bits::ones(self.occupied[word].get() & bins).next()?)
-            })?;
-            page_of(self.first[larger].get())
+    fn in_bin(&self, table: Table, bin: usize) -> impl Iterator<Item = usize> {
+        core::iter::successors(page_of(self.first[bin].get()), move |&page| {
+            page_of(table.tag(page).next.get())
         })
+    }
+
+    #[inline(always)]
+    fn occupied_from(&self, bin: usize) -> Option<usize> {
+        bits::words(bin..BIN_COUNT)
+            .find_map(|(word, bins)| Some(word * 64 + bits::ones(self.occupied[word].get() & bins).next()?))
+    }
+
+    /// A short extent that `fits`. None with fewer than `pages` does, and each with enough more.
+    #[inline]
+    pub fn find(&self, table: Table, pages: usize, fits: impl Fn(Range<usize>) -> bool) -> Option<usize> {
+        let mut bin = self.occupied_from(bin_of(pages))?;
+        loop {
+            let found = self
+                .in_bin(table, bin)
+                .take(CANDIDATES)
+                .find(|&page| fits(page..page + table.tag(page).pages()));
+            if found.is_some() {
+                return found;
+            }
+            bin = self.occupied_from(bin + 1)?;
+        }
+    }
+
+    /// Visits the extents of about `pages` and more. `visit` may shorten or remove the one that it is given.
+    pub fn for_each_from(&self, table: Table, pages: usize, mut visit: impl FnMut(Range<usize>)) {
+        let bins =
+            core::iter::successors(self.occupied_from(bin_of(pages)), |bin| self.occupied_from(bin + 1));
+        // `successors` has read each link before the extent that holds it is visited.
+        for page in bins.flat_map(|bin| self.in_bin(table, bin)) {
+            visit(page..page + table.tag(page).pages());
+        }
     }
 }

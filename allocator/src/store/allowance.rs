@@ -1,0 +1,151 @@
+//! How much free memory the process may keep. This is the whole of the policy; `docs/architecture.md` explains it.
+//!
+//! ```text
+//! resident = needed + spare          spare pages are free, and could go back to the kernel
+//! resident ≤ max(needed × 17/16, learned) + base
+//! learned  ≤ recent peak of needed × 4/3
+//! ```
+//! `learned` starts at zero. It rises to the present `resident` whenever a heap has to fault in again what this
+//! limit took from it. Each heap reports its figures in steps, so that the totals are seldom written.
+
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::base::field::Field;
+use crate::os::{HUGE_PAGE_SIZE, settings};
+
+/// Free pages that any process may keep.
+const BASE_ALLOWANCE: usize = 4 << 20;
+/// A heap reports once its figures have changed by this much.
+const REPORT_STEP: usize = 512 << 10;
+
+#[repr(C, align(64))]
+struct Totals {
+    resident: AtomicUsize,
+    spare: AtomicUsize,
+    learned: AtomicUsize,
+    /// The most that was needed since the latest timed pass, and between that one and the one before.
+    peak: AtomicUsize,
+    earlier_peak: AtomicUsize,
+}
+
+// SAFETY: it consists of atomic integers.
+static TOTALS: Totals = unsafe { core::mem::zeroed() };
+
+/// Bytes of pages that the heaps have handed out and not given back since.
+pub fn resident() -> usize {
+    TOTALS.resident.load(Relaxed)
+}
+
+/// The part of [`resident`] that could go back.
+pub fn spare() -> usize {
+    TOTALS.spare.load(Relaxed)
+}
+
+fn needed() -> usize {
+    resident().saturating_sub(spare())
+}
+
+fn most_learned() -> usize {
+    // A program that sets a threshold has said how much it wants kept once its need has passed.
+    let need = match settings::TRIM_THRESHOLD.get() {
+        Some(_) => needed(),
+        None => TOTALS.peak.load(Relaxed).max(TOTALS.earlier_peak.load(Relaxed)),
+    };
+    need + need / 3
+}
+
+/// How many bytes should go back now. It is a little more than the limit demands, so that they go in batches.
+pub fn excess() -> usize {
+    let (needed, base) = (needed(), settings::TRIM_THRESHOLD.get().unwrap_or(BASE_ALLOWANCE));
+    let limit = (needed + needed / 16).max(TOTALS.learned.load(Relaxed).min(most_learned())) + base;
+    match resident().saturating_sub(limit) {
+        0 => 0,
+        beyond => beyond + (base / 2).min(HUGE_PAGE_SIZE),
+    }
+}
+
+/// Whether the program's own threshold covers all spare pages, so that not even time may take them.
+pub fn is_all_wanted() -> bool {
+    settings::TRIM_THRESHOLD.get().is_some_and(|threshold| threshold >= spare().max(BASE_ALLOWANCE))
+}
+
+/// A timed pass begins: what was needed long ago stops counting.
+pub fn begin_pass() {
+    TOTALS.earlier_peak.store(TOTALS.peak.swap(needed(), Relaxed), Relaxed);
+    TOTALS.learned.fetch_min(most_learned(), Relaxed);
+}
+
+/// Which way a report went.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Change {
+    /// It cannot have broken the limit.
+    Harmless,
+    MoreSpare,
+    MoreResident,
+}
+
+/// One heap's share of the totals, written under its lock. All zeros is valid.
+#[repr(C)]
+pub struct Usage {
+    /// Bytes that the program or a cache holds.
+    pub used: Field<usize>,
+    /// Bytes of pages that have been handed out and not given back since.
+    pub touched: Field<usize>,
+    reported_touched: Field<usize>,
+    reported_spare: Field<usize>,
+    /// Bytes that the limit took lately, and that the heap has not grown by since.
+    taken_early: Field<usize>,
+}
+
+impl Usage {
+    pub const fn none() -> Self {
+        // SAFETY: it consists of integers.
+        unsafe { core::mem::zeroed() }
+    }
+
+    #[inline(always)]
+    pub fn is_report_due(&self, spare: usize) -> bool {
+        self.touched.get().abs_diff(self.reported_touched.get()) | spare.abs_diff(self.reported_spare.get())
+            >= REPORT_STEP
+    }
+
+    /// Brings the totals up to date.
+    pub fn report(&self, spare: usize) -> Change {
+        let (touched, old_touched, old_spare) =
+            (self.touched.get(), self.reported_touched.get(), self.reported_spare.get());
+        self.reported_touched.set(touched);
+        self.reported_spare.set(spare);
+        for (total, new, old) in [(&TOTALS.spare, spare, old_spare), (&TOTALS.resident, touched, old_touched)]
+        {
+            if new != old {
+                total.fetch_add(new.wrapping_sub(old), Relaxed);
+            }
+        }
+        if needed() > TOTALS.peak.load(Relaxed) {
+            TOTALS.peak.fetch_max(needed(), Relaxed);
+        }
+        if touched <= old_touched {
+            return if spare > old_spare { Change::MoreSpare } else { Change::Harmless };
+        }
+        if self.taken_early.get() > 0 {
+            self.taken_early.update(|bytes| bytes.saturating_sub(touched - old_touched));
+            TOTALS.learned.fetch_max(resident(), Relaxed);
+        }
+        Change::MoreResident
+    }
+
+    /// The spare bytes at the last report. It may be read without the lock.
+    pub fn reported_spare(&self) -> usize {
+        self.reported_spare.get()
+    }
+
+    /// Records that the limit took so many bytes.
+    pub fn note_taken_early(&self, bytes: usize) {
+        self.taken_early.add(bytes);
+    }
+
+    /// Pages that are not missed soon would have gone by now anyway.
+    pub fn begin_pass(&self) {
+        self.taken_early.update(|bytes| bytes / 2);
+    }
+}

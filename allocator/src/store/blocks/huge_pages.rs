@@ -1,0 +1,70 @@
+//! Which control blocks go on huge pages: those of a large heap whose slots the program is likely to touch.
+
+use super::Blocks;
+use super::block::Block;
+use super::descriptor::State;
+use crate::base::address::{self, BLOCK_HEAPS};
+use crate::base::config::HUGE_PAGES_FROM;
+use crate::base::size_class::SizeClass;
+use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
+use crate::store::allowance;
+
+impl Blocks {
+    /// For a block that a class has just taken. The first block in a huge page decides for all.
+    pub(super) fn choose_page_size(&self, block: Block, class: SizeClass) {
+        if block.pages() == 0 || block.touched() != [0; 4] {
+            return;
+        }
+        // Each use of a small slot touches its page. Large ones may be buffers that stay mostly untouched.
+        let density = (class.size() > PAGE_SIZE).then(|| &self.densities[class.index()]);
+        let is_dense = || {
+            density.is_none_or(|density| {
+                density.judge();
+                density.spend(HUGE_PAGE_SIZE)
+            })
+        };
+        if self.could_start_huge_page(block) && is_dense() {
+            self.start_huge_page(block);
+        } else if let Some(density) = density.filter(|density| !density.has_credit()) {
+            density.set_sample(block.range(), block.size());
+        }
+    }
+
+    fn could_start_huge_page(&self, block: Block) -> bool {
+        let heap = self.heap(block.id.heap());
+        // Each heap on huge pages wastes half of one, so those of smaller blocks wait longer.
+        let large = HUGE_PAGES_FROM * if heap.index == BLOCK_HEAPS - 1 { 1 } else { 4 };
+        // Control blocks cannot use a reserve, but can do with one page fault in 512.
+        let is_large = heap.state.in_use.get() as usize * block.size() > large
+            || (settings::has_reserve() && allowance::spare() >= 4 * HUGE_PAGE_SIZE);
+        let is_clean = |index| {
+            let other = heap.block(index);
+            other.descriptor.state() == State::Unused && other.touched() == [0; 4]
+        };
+        let end = block.id.index() + HUGE_PAGE_SIZE / block.size();
+        block.address.is_multiple_of(HUGE_PAGE_SIZE)
+            && is_large
+            && settings::huge_pages_allowed()
+            && (block.id.index() + 1..end.min(heap.window.blocks())).all(is_clean)
+    }
+
+    /// The whole huge page becomes resident at once. So all of its blocks count as touched, and join the sweep queue.
+    fn start_huge_page(&self, first: Block) {
+        let heap = self.heap(first.id.heap());
+        let base = address::heap_base(self.arena.get(), heap.index);
+        let blocks = first.id.index()..first.id.index() + HUGE_PAGE_SIZE / first.size();
+        if heap.map_through(blocks.end - 1, base).is_err() {
+            return;
+        }
+        while heap.window.blocks() < blocks.end {
+            let Ok(block) = heap.add_block(base) else { return };
+            heap.mark_unused(block);
+        }
+        // SAFETY: the first block has yet to be formatted, and the others are unused.
+        unsafe { heap.state.region.want_huge_pages(heap.offsets(blocks.clone())) };
+        for block in blocks.map(|index| heap.block(index)) {
+            self.usage.touched.add(block.touch(0..block.size()));
+            self.enqueue(block);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Whether the program touches all of the large blocks that it allocates, so that huge pages would waste nothing.
+//!
+//! Memory on huge pages always looks touched. So some of it is left on small pages as a *sample*. A sample that turns
+//! out dense earns *credit* for more huge pages; when that is spent, another sample is due. One sparse sample
+//! forfeits everything. A program that turns from full buffers to roomy ones thus wastes at most the credit.
+
+use core::ops::Range;
+
+use crate::base::field::Field;
+use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, pagemap};
+
+/// Fewer pages than this say too little about the program.
+const SMALLEST_SAMPLE: usize = 16 * PAGE_SIZE;
+/// The credit is half of the evidence up to this, and a sixteenth of it beyond.
+const USUAL_CREDIT: usize = 16 << 20;
+/// What a roomy allocation is likely to waste, however large it is: a huge page at either end.
+const MOST_CHARGED: usize = 2 * HUGE_PAGE_SIZE;
+/// Sparse samples in a row are looked at less and less often, down to one in two to the power of this.
+const MOST_DOUBT: u8 = 5;
+
+/// The record of one kind of allocation. All zeros is valid, and means no evidence.
+#[repr(C)]
+pub struct Density {
+    sample_start: Field<usize>,
+    /// Bytes handed out since the last sparse sample, and up to the last dense one.
+    handed_out: Field<usize>,
+    evidence: Field<usize>,
+    credit: Field<usize>,
+    sample_size: Field<u32>,
+    doubt: Field<u8>,
+    samples_to_skip: Field<u8>,
+}
+
+impl Density {
+    pub const fn unknown() -> Self {
+        // SAFETY: it consists of integers.
+        unsafe { core::mem::zeroed() }
+    }
+
+    fn sample(&self) -> Range<usize> {
+        self.sample_start.get()..self.sample_start.get() + self.sample_size.get() as usize
+    }
+
+    /// Notes fresh memory that stays on small pages, and that stands for `bytes` of its kind.
+    pub fn set_sample(&self, addresses: Range<usize>, bytes: usize) {
+        self.sample_start.set(addresses.start);
+        self.sample_size.set(addresses.len().min(HUGE_PAGE_SIZE) as u32);
+        self.handed_out.update(|total| total.saturating_add(bytes));
+    }
+
+    /// Adds a new allocation to the sample, if it follows directly.
+    #[inline]
+    pub fn extend_sample(&self, addresses: Range<usize>) {
+        if self.sample().end == addresses.start {
+            self.set_sample(self.sample_start.get()..addresses.end, 0);
+        }
+    }
+
+    /// Drops the sample if it meets pages that are going back, because it would look sparse.
+    pub fn forget_sample_in(&self, addresses: Range<usize>) {
+        if self.sample().start < addresses.end && addresses.start < self.sample().end {
+            self.set_sample(0..0, 0);
+        }
+    }
+
+    /// Looks at the sample, which the program has had time to fill.
+    pub fn judge(&self) {
+        let sample = self.sample();
+        self.set_sample(0..0, 0);
+        if sample.len() < SMALLEST_SAMPLE {
+            return;
+        }
+        if let Some(left) = self.samples_to_skip.get().checked_sub(1) {
+            self.handed_out.set(0);
+            return self.samples_to_skip.set(left);
+        }
+        let touched = pagemap::touched_pages(sample.clone()).unwrap_or(0) * PAGE_SIZE;
+        if 4 * touched >= 3 * sample.len() {
+            self.doubt.set(0);
+        } else {
+            self.handed_out.set(0);
+            self.samples_to_skip.set((1 << self.doubt.get()) - 1);
+            self.doubt.update(|doubt| MOST_DOUBT.min(doubt + 1));
+        }
+        let evidence = self.handed_out.get();
+        self.evidence.set(evidence);
+        self.credit.set((evidence / 2).min(USUAL_CREDIT).max(evidence / 16));
+    }
+
+    /// Whether the last sample was dense, and what came before it is not dwarfed by an allocation of this size.
+    pub fn vouches_for(&self, bytes: usize) -> bool {
+        self.evidence.get() > 0 && bytes <= HUGE_PAGE_SIZE.max(self.evidence.get().saturating_mul(4))
+    }
+
+    pub fn has_credit(&self) -> bool {
+        self.credit.get() > 0
+    }
+
+    /// Returns whether `bytes` may go on huge pages with no new sample, and charges for them.
+    pub fn spend(&self, bytes: usize) -> bool {
+        let is_covered = self.has_credit() && self.vouches_for(bytes);
+        if is_covered {
+            self.credit.update(|credit| credit.saturating_sub(bytes.min(MOST_CHARGED)));
+            self.handed_out.update(|total| total.saturating_add(bytes));
+        }
+        is_covered
+    }
+}

@@ -1,0 +1,83 @@
+//! Which regular allocations go on huge pages. The one that enters a clean huge page decides for all of it.
+
+use core::ops::Range;
+
+use super::Regular;
+use super::table::{GROUP_PAGES, Kind};
+use crate::base::config::HUGE_PAGES_FROM;
+use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
+
+const _: () = assert!(GROUP_PAGES * PAGE_SIZE == HUGE_PAGE_SIZE);
+
+impl Regular {
+    /// For pages that are being handed out, and whose dirty bits are still as they were.
+    pub(super) fn choose_page_size(&self, pages: Range<usize>, zeroed: bool) {
+        self.take_from_ahead(&pages);
+        let mut run = self.clean_huge_pages(&pages);
+        if run.is_empty() {
+            return self.density.extend_sample(self.addresses(pages));
+        }
+        let (bytes, is_small) =
+            (run.len() * PAGE_SIZE, !(HUGE_PAGES_FROM..).contains(&self.usage.used.get()));
+        // A large zeroed block is often a table that stays mostly empty.
+        if !settings::huge_pages_allowed() || (zeroed && pages.len() >= GROUP_PAGES) {
+            return;
+        }
+        if !is_small {
+            self.density.judge();
+        }
+        if is_small || !self.density.spend(bytes) {
+            self.density.set_sample(self.addresses(run.start..run.end.min(pages.end)), bytes);
+            run.start += GROUP_PAGES;
+            if run.is_empty() || is_small || !self.density.vouches_for(bytes) {
+                return;
+            }
+        }
+        self.give_up_ahead();
+        // SAFETY: these pages are free, or not yet the program's.
+        unsafe { self.region.want_huge_pages(run.start * PAGE_SIZE..run.end * PAGE_SIZE) };
+        self.ahead_start.set(pages.end);
+        self.ahead_end.set(run.end);
+    }
+
+    /// The first run of huge pages that start within new pages, and of which nothing is resident or in use.
+    fn clean_huge_pages(&self, pages: &Range<usize>) -> Range<usize> {
+        let free_end = self.extent_from(pages.end, Kind::Gap).end;
+        let is_clean = |&first: &usize| {
+            first + GROUP_PAGES <= free_end && self.dirty_pages(first..first + GROUP_PAGES) == 0
+        };
+        let starts = (pages.start.next_multiple_of(GROUP_PAGES)..pages.end).step_by(GROUP_PAGES);
+        let mut clean = starts.skip_while(|first| !is_clean(first)).take_while(is_clean);
+        clean.next().map_or(0..0, |first| first..clean.last().unwrap_or(first) + GROUP_PAGES)
+    }
+
+    fn ahead(&self) -> Range<usize> {
+        self.ahead_start.get()..self.ahead_end.get()
+    }
+
+    fn take_from_ahead(&self, pages: &Range<usize>) {
+        let ahead = self.ahead();
+        if !ahead.is_empty() && pages.start < ahead.end && ahead.start < pages.end {
+            self.count_as_dirty(ahead.start..pages.start);
+            self.ahead_start.set(pages.end);
+        }
+    }
+
+    /// Lets the unused rest of the newest huge page go back like any other free pages.
+    pub fn give_up_ahead(&self) {
+        self.count_as_dirty(self.ahead());
+        self.forget_ahead();
+    }
+
+    pub fn forget_ahead(&self) {
+        self.ahead_end.set(0);
+    }
+
+    fn count_as_dirty(&self, clean: Range<usize>) {
+        if !clean.is_empty() {
+            debug_assert_eq!(self.dirty_pages(clean.clone()), 0);
+            self.usage.touched.add(clean.len() * PAGE_SIZE);
+            self.mark_dirty(self.table(), clean);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Freeing the slots in other threads' caches, whatever those threads are doing. `supply` says why that is safe.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::ThreadCache;
+use super::refill::Sizes;
+use crate::base::size_class::SizeClass;
+use crate::os::guarded::{Held, Patience};
+use crate::os::{sync, tls};
+use crate::store::arena;
+use crate::store::entry::Entry;
+
+/// How many caches share one barrier, which interrupts every running thread.
+pub const BATCH: usize = 32;
+
+/// A locked cache whose supplies take no more slots, and whose entries are marked.
+struct Claim {
+    cache: &'static ThreadCache,
+    sizes: Held<'static, Sizes>,
+    has_slots: bool,
+}
+
+/// Frees what the caches hold. They come in the order of their list, which is that of their locks. It works even in
+/// a signal handler, and returns false if a lock was busy.
+pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patience) -> bool {
+    let (mut caches, mut complete) = (caches.filter(|cache| cache.may_hold_slots()).peekable(), true);
+    while caches.peek().is_some() {
+        let mut claims = [const { None }; BATCH];
+        for (claim, cache) in claims.iter_mut().zip(caches.by_ref()) {
+            *claim = Claim::new(cache, patience);
+            complete &= claim.is_some();
+        }
+        let needs_barrier = claims.iter().flatten().any(|claim| claim.has_slots && !claim.is_own());
+        let is_fenced = !needs_barrier || sync::heavy_barrier();
+        for claim in claims.iter().flatten() {
+            complete &= claim.settle(is_fenced || claim.is_own(), patience);
+        }
+    }
+    complete
+}
+
+impl ThreadCache {
+    fn may_hold_slots(&self) -> bool {
+        self.thread_id.get() != 0 && (!self.is_emptied.get() || self.outbox.has_slots())
+    }
+}
+
+impl Claim {
+    fn new(cache: &'static ThreadCache, patience: Patience) -> Option<Self> {
+        let sizes = cache.sizes.lock_with(patience)?;
+        cache.is_disturbed.set(true);
+        let mut has_slots = false;
+        for supply in SizeClass::all().map(|class| cache.supply(class)) {
+            // SAFETY: any storage has room for no entries.
+            unsafe { supply.set_capacity(0) };
+            has_slots |= supply.claim();
+        }
+        Some(Self { cache, sizes, has_slots })
+    }
+
+    fn is_own(&self) -> bool {
+        core::ptr::eq(tls::cache(), &self.cache.cache)
+    }
+
+    /// Frees the claimed slots or, without the barrier, returns them to their owner. Returns whether no lock was busy.
+    fn settle(&self, is_fenced: bool, patience: Patience) -> bool {
+        let Self { cache, sizes, has_slots } = self;
+        let mut complete = cache.outbox.collect(sizes, patience);
+        for class in SizeClass::all().filter(|_| *has_slots) {
+            let supply = cache.supply(class);
+            let first =
+                (supply.base.load(Relaxed) as usize - cache.storage.as_ptr() as usize) / size_of::<Entry>();
+            supply.settle_claim(&cache.storage[first..][..sizes.capacity(class)], |entries| {
+                complete &= !is_fenced || arena::release(entries, patience);
+            });
+        }
+        cache.is_emptied.set(complete);
+        complete
+    }
+}

@@ -1,0 +1,91 @@
+/* Which memory gets transparent huge pages, and what becomes of them when a part goes back. */
+#include "check.h"
+
+static const size_t LARGE_SIZES[] = {50000, 900000, 9 * MIB, 40 * MIB};
+
+static void need_huge_pages(void) {
+    if (access("/sys/kernel/mm/transparent_hugepage", F_OK) != 0) SKIP("this kernel has no transparent huge pages");
+}
+
+static int wants_huge_pages(const char *address) {
+    char line[512];
+    int inside = 0, wants = 0;
+    FILE *maps = fopen("/proc/self/smaps", "r");
+    for (size_t start, end; fgets(line, sizeof line, maps);)
+        if (sscanf(line, "%zx-%zx", &start, &end) == 2) inside = start <= (size_t)address && (size_t)address < end;
+        else if (inside && strstr(line, "VmFlags:")) wants = strstr(line, " hg") != NULL;
+    fclose(maps);
+    return wants;
+}
+
+/* Some of them stay on small pages as samples. */
+static void full_buffers_get_huge_pages(void) {
+    need_huge_pages();
+    for (size_t i = 0; i < COUNT(LARGE_SIZES); i++) {
+        size_t size = LARGE_SIZES[i], each = MIB / size + 1, asked = 0, advised = 0;
+        for (size_t count = 1; count * size < 48 * MIB + 3 * size; count++) {
+            char *block = filled(size, 1);
+            if (count % each == 0) asked++, advised += wants_huge_pages(block + size - 1);
+        }
+        COMPARE(2 * advised, >=, asked);
+    }
+}
+
+/* The same size is first filled and then barely touched, twice over. */
+static void roomy_buffers_stay_small(void) {
+    for (size_t i = 0; i < 2 * COUNT(LARGE_SIZES); i++) {
+        size_t size = LARGE_SIZES[i / 2], count = 400 * MIB / size;
+        for (size_t full = 0; full < 16 * MIB; full += size) filled(size, 1);
+        long long before = resident();
+        for (size_t roomy = 0; roomy < count; roomy++) *(char *)opaque(malloc(size)) = 1;
+        COMPARE(resident() - before, <, count * PAGE + 20 * MIB);
+    }
+}
+
+/* Otherwise khugepaged would fill them in again. That holds for the program's own advice too. */
+static void pages_that_go_back_lose_the_advice(void) {
+    char *blocks[32];
+    need_huge_pages();
+    for (size_t i = 0; i < COUNT(blocks); i++) blocks[i] = filled(MIB, 1);
+    CHECK(madvise(blocks[4], 4 * MIB, MADV_HUGEPAGE) == 0);
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        if (i % 4 != 3) free(blocks[i]);
+    malloc_trim(0);
+    for (size_t i = 0; i < COUNT(blocks); i += 4) COMPARE(wants_huge_pages(blocks[i]), ==, 0);
+}
+
+static uint64_t word_of(const char *path, uint64_t index) {
+    uint64_t word = 0;
+    int file = open(path, O_RDONLY);
+    if (pread(file, &word, sizeof word, index * sizeof word) != sizeof word) SKIP("only root may see page frames");
+    close(file);
+    return word;
+}
+
+/* Whether the kernel still holds the frame of this address as a part of a huge page, mapped whole or not. */
+static int is_in_a_huge_frame(const void *address) {
+    const uint64_t FRAME = (1ull << 55) - 1, TRANSPARENT_HUGE = 1 << 22;
+    uint64_t frame = word_of("/proc/self/pagemap", (uintptr_t)address / PAGE) & FRAME;
+    return (word_of("/proc/kpageflags", frame) & TRANSPARENT_HUGE) != 0;
+}
+
+/* A survivor in an unsplit huge page would keep all 2 MiB from the machine, whatever RSS says. */
+static void partly_free_huge_pages_are_split(void) {
+    static void *blocks[32 * MIB / 512];
+    size_t were_huge = 0, are_huge = 0;
+    for (size_t size = 512; size < MIB; size *= 8) {
+        size_t count = 32 * MIB / size, spacing = MIB / size;
+        for (size_t i = 0; i < count; i++) blocks[i] = filled(size, 1);
+        for (size_t i = 0; i < count; i += spacing) were_huge += is_in_a_huge_frame(blocks[i]);
+        for (size_t i = 0; i < count; i++)
+            if (i % spacing) free(blocks[i]);
+        malloc_trim(0);
+        for (size_t i = 0; i < count; i += spacing) are_huge += is_in_a_huge_frame(blocks[i]);
+    }
+    if (were_huge == 0) SKIP("the kernel gave no huge pages");
+    /* The kernel may decline to split a page that it is working on. */
+    COMPARE(10 * are_huge, <=, were_huge);
+}
+
+MAIN(CASE(full_buffers_get_huge_pages), CASE(roomy_buffers_stay_small), CASE(pages_that_go_back_lose_the_advice),
+     CASE(partly_free_huge_pages_are_split))
