@@ -96,9 +96,10 @@ class Panels {
     // One legend serves every level, so that the map does not change size as it zooms.
     byId('map-legend').dataset.crypto = hasCrypto;
     const crypto = element('li', '', styled(element('i'), { background: 'linear-gradient(-45deg, transparent 50%, var(--accent) 50%)' }), 'crypto');
+    const { isGlibc, classes } = this.viewer.frame, hasSlots = !isGlibc || classes.some(({ name }) => name.startsWith('Python'));
     byId('map-legend').replaceChildren(
-      this.#key('used'), this.#key('freed', 'freed slot; free on a pinned page'),
-      ...['releasable', 'never-used', 'management', 'unused', 'untouched'].map((name) => this.#key(name)),
+      this.#key('used'), this.#key('freed', isGlibc ? 'free; malloc_trim would leave it' : 'freed slot; free on a pinned page'),
+      ...['releasable', hasSlots && 'never-used', 'management', !isGlibc && 'unused', 'untouched'].filter(Boolean).map((name) => this.#key(name)),
       this.#key('absent', 'not resident'), styled(crypto, { visibility: hasCrypto ? 'visible' : 'hidden' }));
   }
 

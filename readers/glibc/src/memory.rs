@@ -162,9 +162,16 @@ impl Window {
 
     #[cold]
     fn load(&mut self, memory: &mut Memory, address: u64, length: usize) -> Option<()> {
-        let (start, run_end) = (address / PAGE * PAGE, self.resident.run_end(address)?);
-        let is_near = (self.start..=self.start + self.length as u64 + PAGE).contains(&start);
+        let (page, run_end) = (address / PAGE * PAGE, self.resident.run_end(address)?);
+        let is_near = (self.start..=self.start + self.length as u64 + PAGE).contains(&page);
         let wanted = if is_near { (2 * self.length as u64).min(LARGEST_WINDOW) } else { 0 };
+        // A chunk is looked into after the next header has been read, so the page before stays at hand.
+        let keeps_last = wanted > 2 * PAGE && page == self.start + self.length as u64;
+        let start = if keeps_last && self.resident.run_end(page - PAGE) == Some(run_end) {
+            page - PAGE
+        } else {
+            page
+        };
         let end = (start + wanted).max((address + length as u64).next_multiple_of(PAGE)).min(run_end);
         self.length = 0;
         memory.read(start, &mut self.bytes[..(end - start) as usize])?;
