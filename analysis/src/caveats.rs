@@ -1,24 +1,34 @@
 //! What a dump cannot tell, in words that every tool shows beside its figures.
 
-use dfwmalloc_protocol::display::{Bytes, Count};
+use dfwmalloc_protocol::display::{Bytes, Count, shorten};
 
 use crate::Analysis;
 
 impl Analysis<'_> {
     /// Whether the dump has every row of the heap. If not, `outside_heap` includes the missing ones.
     pub fn is_complete(&self) -> bool {
-        let metadata = self.dump.metadata();
-        !metadata.partial && metadata.skipped == 0
+        self.balance.is_complete
     }
 
     /// Whether the ledger's `outside_heap` is a figure, and not 0 for want of one.
     pub fn knows_outside_heap(&self) -> bool {
-        self.dump.metadata().rss_anon.is_some() && self.ledger.excess == 0
+        self.balance.knows_outside_heap
     }
 
     /// One sentence for each reason to read the figures with care.
     pub fn caveats(&self) -> Vec<String> {
         let (metadata, mut caveats) = (self.dump.metadata(), Vec::new());
+        // A library that only watches malloc passes each call on to ours.
+        let serves_malloc = metadata.glibc.is_none() && self.balance.is_heap_read && self.ledger.used > 0;
+        if let Some(other) = metadata.process.malloc_ahead.as_ref().filter(|_| !serves_malloc) {
+            let other = shorten(other, 60);
+            caveats.push(format!(
+                "Another malloc is ahead of DFWMalloc's in LD_PRELOAD or the program: {other}."
+            ));
+        }
+        if let Some(why) = &metadata.heap_unread {
+            caveats.push(format!("The heap was not read: {}.", shorten(why, 400)));
+        }
         if metadata.partial {
             caveats.push("The dump is partial: rows after the cut count as outside the heap.".into());
         }
@@ -38,7 +48,7 @@ impl Analysis<'_> {
         if metadata.residency_is_estimated {
             caveats.push("Residency is estimated: a page counts as resident unless it is all zeros.".into());
         }
-        if metadata.rss_anon.is_none() {
+        if !self.knows_outside_heap() && self.ledger.excess == 0 {
             caveats.push("The dump has no rss_anon, so memory outside the heap is unknown.".into());
         }
         if self.ledger.excess > 0 {

@@ -3,11 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use dfwmalloc_protocol::dump::{Metadata, Part};
+
 use crate::remedies::Threshold;
-use crate::{Analysis, Class, Usage};
+use crate::{Analysis, Balance, Class, Usage};
 
 /// Growth below either figure is noise. The share is of the earlier heap's resident bytes.
 const GROWTH: Threshold = Threshold { bytes: 1 << 20, percent: 2 };
+/// File pages come and go as code is run, and cost nothing that matters, so they must grow by more.
+const FILE_GROWTH: Threshold = Threshold { bytes: 16 << 20, percent: 10 };
 /// Live data that rises at this many steps out of as many is a trend, from a far smaller amount on.
 const TREND_STEPS: usize = 3;
 const TREND_BYTES: u64 = 64 << 10;
@@ -48,7 +52,15 @@ pub enum Verdict {
     Fragmentation,
     /// More free pages wait to be returned.
     FreeMemoryKept,
-    /// Nothing in the heap grew by enough to matter.
+    /// Pages that were shared with another process have been copied.
+    CopyOnWrite,
+    /// Memory that is not the heap's grew.
+    OutsideTheHeap,
+    /// Memory grew that may be the heap's, which was not read.
+    UnreadMemoryGrew,
+    /// The allocator's own tables grew, by more than the heap explains.
+    Overhead,
+    /// Nothing grew by enough to matter.
     Steady,
 }
 
@@ -59,23 +71,61 @@ impl Verdict {
             Self::LiveDataGrew => "live data grew",
             Self::Fragmentation => "fragmentation",
             Self::FreeMemoryKept => "free memory kept",
+            Self::CopyOnWrite => "copy on write",
+            Self::OutsideTheHeap => "outside the heap",
+            Self::UnreadMemoryGrew => "unread memory grew",
+            Self::Overhead => "allocator overhead",
             Self::Steady => "steady",
         }
     }
 
-    /// The name, with what a reader should suspect.
-    pub fn headline(self) -> String {
-        let aside = if self == Self::LiveDataGrew { " (a possible leak)" } else { "" };
-        format!("{}{aside}", self.name())
+    /// Whether its figure is one of the heap's rows, and so has size classes.
+    pub fn is_of_rows(self) -> bool {
+        matches!(self, Self::LiveDataGrew | Self::Fragmentation | Self::FreeMemoryKept)
     }
 
-    /// The figure whose growth is the evidence. For a steady heap, that is all its resident bytes.
+    /// The figure of the rows whose growth is the evidence. For any other verdict, that is all their resident bytes.
     pub fn figure(self, usage: &Usage) -> u64 {
         match self {
             Self::LiveDataGrew => usage.live,
             Self::Fragmentation => usage.free_pinned,
             Self::FreeMemoryKept => usage.free_releasable,
-            Self::Steady => usage.resident(),
+            _ => usage.resident(),
+        }
+    }
+}
+
+/// A place beside the heap's rows where memory can grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Elsewhere {
+    /// One part of the breakdown.
+    Part(Part),
+    /// `outside_heap`, in dumps with no breakdown.
+    Anonymous,
+    /// The mappings, where a heap that was not read is among them.
+    Unread,
+    /// The kernel's tables for the process.
+    PageTables,
+}
+
+impl Elsewhere {
+    /// Its name in JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Part(part) => part.name(),
+            Self::Anonymous => "outside_heap",
+            Self::Unread => Part::Mappings.name(),
+            Self::PageTables => "page_tables",
+        }
+    }
+
+    /// Its name in a sentence.
+    pub fn place(self) -> &'static str {
+        match self {
+            Self::Part(part) => crate::place(part),
+            Self::Anonymous => "thread stacks or other mappings",
+            Self::Unread => "malloc's heap or other mappings",
+            Self::PageTables => "page tables",
         }
     }
 }
@@ -89,6 +139,9 @@ pub struct Difference {
     pub classes: Vec<(Class, Change)>,
     /// The arenas that changed, the most growth first.
     pub arenas: Vec<(u32, Change)>,
+    /// The change in each place beside the heap, the most growth first.
+    pub elsewhere: Vec<(Elsewhere, i64)>,
+    rises: [(Verdict, u64); 7],
     /// Growth of fewer bytes than this is taken for noise.
     pub threshold: u64,
     /// Every fault that the figures show, the main one first. Empty for a steady heap.
@@ -101,12 +154,16 @@ impl Difference {
         let heap = Change { before: before.heap, after: after.heap };
         let threshold = GROWTH.of(heap.before.resident());
         let dumps = [before, after];
+        let elsewhere = elsewhere(&before.balance, &after.balance);
+        let rises = rises(&heap, dumps, &elsewhere);
         Self {
             heap,
             classes: changes(dumps.map(|dump| dump.classes.iter().map(|class| (class.class, class.usage)))),
             arenas: changes(dumps.map(|dump| dump.arenas.iter().map(|arena| (arena.id, arena.usage)))),
             threshold,
-            findings: findings(&heap, threshold),
+            findings: findings(&rises, threshold, before.ledger.total()),
+            elsewhere,
+            rises,
         }
     }
 
@@ -120,6 +177,28 @@ impl Difference {
             self.findings.push(Verdict::LiveDataGrew);
         }
         self
+    }
+
+    /// How far the figure behind a verdict rose.
+    pub fn rise(&self, verdict: Verdict) -> u64 {
+        self.rises.iter().find(|(other, _)| *other == verdict).map_or(0, |(_, bytes)| *bytes)
+    }
+
+    /// Where memory outside the heap grew most, if that is a finding.
+    pub fn part(&self) -> Option<Elsewhere> {
+        let places = self.elsewhere.iter().map(|(place, _)| *place).find(|place| *place != Elsewhere::Unread);
+        places.filter(|_| self.findings.contains(&Verdict::OutsideTheHeap))
+    }
+
+    /// The verdict, with what a reader should suspect or where to look.
+    pub fn headline(&self) -> String {
+        match (self.verdict(), self.part()) {
+            (verdict @ Verdict::OutsideTheHeap, Some(part)) => {
+                format!("{} ({})", verdict.name(), part.place())
+            }
+            (verdict @ Verdict::LiveDataGrew, _) => format!("{} (a possible leak)", verdict.name()),
+            (verdict, _) => verdict.name().into(),
+        }
     }
 
     /// The main finding.
@@ -138,17 +217,89 @@ fn changes<K: Ord>([before, after]: [impl Iterator<Item = (K, Usage)>; 2]) -> Ve
     changes
 }
 
-fn findings(heap: &Change, threshold: u64) -> Vec<Verdict> {
-    let grown = |verdict: Verdict| verdict.figure(&heap.after).saturating_sub(verdict.figure(&heap.before));
-    let (pinned, releasable) = (grown(Verdict::Fragmentation), grown(Verdict::FreeMemoryKept));
+/// How far each verdict's figure rose.
+fn rises(
+    heap: &Change,
+    [before, after]: [&Analysis<'_>; 2],
+    elsewhere: &[(Elsewhere, i64)],
+) -> [(Verdict, u64); 7] {
+    let rise = |figure: &dyn Fn(&Analysis<'_>) -> u64| figure(after).saturating_sub(figure(before));
+    let lazy = rise(&|it| it.balance.lazy_free.iter().sum());
+    let live = rise(&|it| it.heap.live.saturating_sub(it.balance.lazy_free[0]));
+    // A growing heap brings some management with it.
+    let overhead = rise(&|it| it.ledger.management);
+    let overhead = if overhead > heap.after.size.saturating_sub(heap.before.size) / 4 { overhead } else { 0 };
+    let is_unread = |place: Elsewhere| place == Elsewhere::Unread;
+    let sum = |unread: bool| {
+        let places = elsewhere.iter().filter(|(place, _)| is_unread(*place) == unread);
+        let least_of_files = FILE_GROWTH.of(before.balance.resident()) as i64;
+        let counts = |(place, bytes): &&(Elsewhere, i64)| {
+            *place != Elsewhere::Part(Part::FilePages) || *bytes >= least_of_files
+        };
+        places.filter(counts).map(|(_, bytes)| *bytes).sum::<i64>().max(0).unsigned_abs()
+    };
+    [
+        (Verdict::LiveDataGrew, live),
+        (Verdict::Fragmentation, rise(&|it| it.heap.free_pinned)),
+        (Verdict::FreeMemoryKept, rise(&|it| it.heap.free_releasable) + lazy),
+        (Verdict::CopyOnWrite, copied(before, after)),
+        (Verdict::OutsideTheHeap, sum(false)),
+        (Verdict::UnreadMemoryGrew, sum(true)),
+        (Verdict::Overhead, overhead),
+    ]
+}
+
+fn findings(rises: &[(Verdict, u64); 7], threshold: u64, resident: u64) -> Vec<Verdict> {
+    let [_, (_, pinned), (_, releasable), ..] = *rises;
     // Scattered survivors leave both kinds of free page, and only the releasable kind goes away by itself.
     // So the pinned kind speaks for both, unless it is under a tenth of them.
-    let weight = |verdict| match verdict {
+    let weight = |&(verdict, bytes): &(Verdict, u64)| match verdict {
         Verdict::Fragmentation if pinned * 10 >= pinned + releasable => pinned + releasable,
-        _ => grown(verdict),
+        _ => bytes,
     };
-    let mut findings = vec![Verdict::LiveDataGrew, Verdict::Fragmentation, Verdict::FreeMemoryKept];
-    findings.retain(|&verdict| grown(verdict) >= threshold);
-    findings.sort_by_key(|&verdict| Reverse(weight(verdict)));
-    findings
+    let least = |verdict: Verdict| if verdict.is_of_rows() { threshold } else { GROWTH.of(resident) };
+    let mut findings = Vec::from_iter(rises.iter().filter(|(verdict, bytes)| *bytes >= least(*verdict)));
+    findings.sort_by_key(|finding| Reverse(weight(finding)));
+    findings.into_iter().map(|(verdict, _)| *verdict).collect()
+}
+
+/// Bytes in use that were shared and now are private. Pages also become private when their other sharers exit, and
+/// free ones when those trim; neither takes any memory.
+fn copied(before: &Analysis<'_>, after: &Analysis<'_>) -> u64 {
+    let [earlier, later] = [before, after].map(|it| it.dump.metadata());
+    let relatives = |it: &Metadata| it.process.family.map_or(1, |family| family.count);
+    if earlier.pid != later.pid || relatives(later) < relatives(earlier) {
+        return 0;
+    }
+    let shared =
+        |it: &Analysis<'_>| it.sharing.shared_bytes.saturating_sub(it.sharing.shared.free_releasable);
+    let private =
+        |it: &Analysis<'_>| (it.ledger.total() - it.ledger.free_releasable).saturating_sub(shared(it));
+    shared(before).saturating_sub(shared(after)).min(private(after).saturating_sub(private(before)))
+}
+
+/// The change in each place beside the heap that both dumps know, the most growth first.
+fn elsewhere(before: &Balance, after: &Balance) -> Vec<(Elsewhere, i64)> {
+    let is_comparable =
+        [before, after].iter().all(|it| it.knows_outside_heap && it.is_complete == it.is_heap_read)
+            && before.is_heap_read == after.is_heap_read;
+    let change = |figure: &dyn Fn(&Balance) -> Option<u64>| Some(growth(figure(before)?, figure(after)?));
+    let of_part = |part| Some((Elsewhere::Part(part), change(&|it| it.part(part))?));
+    let mut changes =
+        Vec::from_iter(Part::ANONYMOUS.into_iter().filter(|_| is_comparable).filter_map(of_part));
+    if changes.is_empty() && is_comparable {
+        changes.push((Elsewhere::Anonymous, growth(before.ledger.outside_heap, after.ledger.outside_heap)));
+    }
+    if let Some((place, bytes)) = changes.last_mut() {
+        // Pages that the program has given up are no growth, nor are those that came back from swap.
+        let swapped_in = change(&|it| it.swap).map_or(0, |swap| (-swap).clamp(0, (*bytes).max(0)));
+        *bytes -= growth(before.lazy_free[1], after.lazy_free[1]) + swapped_in;
+        if !after.is_heap_read {
+            *place = Elsewhere::Unread;
+        }
+    }
+    changes.extend(Part::BEYOND.into_iter().filter_map(of_part));
+    changes.extend(change(&|it| it.page_tables).map(|bytes| (Elsewhere::PageTables, bytes)));
+    changes.sort_by_key(|(_, bytes)| Reverse(*bytes));
+    changes
 }

@@ -3,8 +3,9 @@
 use std::time::SystemTime;
 
 use dfwmalloc_protocol::display::shorten;
+use dfwmalloc_protocol::dump::Cgroup;
 
-use crate::{Analysis, Difference, Ledger, SitesGrowth};
+use crate::{Analysis, Balance, Difference, Ledger, SitesGrowth};
 
 /// What is kept of each dump of a series.
 #[derive(Clone, Debug)]
@@ -15,11 +16,14 @@ pub struct Moment {
     pub time: Option<String>,
     /// Where resident memory went.
     pub ledger: Ledger,
+    /// That, and all else that the kernel counts.
+    pub balance: Balance,
+    /// The cgroup that the process is charged to.
+    pub cgroup: Option<Cgroup>,
+    /// Anonymous bytes that another process maps too.
+    pub shared: u64,
     /// Bytes in used slots, resident or not.
     pub live: u64,
-    /// See [`Analysis::knows_outside_heap`].
-    pub knows_outside_heap: bool,
-    is_complete: bool,
 }
 
 impl Moment {
@@ -31,8 +35,9 @@ impl Moment {
             time: metadata.time.as_ref().map(|time| shorten(time, 40).into()),
             ledger: analysis.ledger,
             live: analysis.heap.live,
-            knows_outside_heap: analysis.knows_outside_heap(),
-            is_complete: analysis.is_complete(),
+            balance: analysis.balance,
+            cgroup: metadata.process.cgroup.clone(),
+            shared: analysis.sharing.shared_bytes,
         }
     }
 
@@ -56,7 +61,8 @@ pub struct History {
 impl History {
     /// `moments` includes those of `first` and `last`.
     pub fn new(moments: Vec<Moment>, first: &Analysis<'_>, last: &Analysis<'_>) -> Self {
-        let live: Vec<_> = moments.iter().map(|moment| moment.live).collect();
+        let live: Vec<_> =
+            moments.iter().map(|moment| moment.live.saturating_sub(moment.balance.lazy_free[0])).collect();
         Self {
             difference: Difference::between(first, last).with_series(&live),
             sites: first.site_growth(last),
@@ -77,7 +83,7 @@ impl History {
                 "The dumps are not in order of time: give the oldest first.",
             ),
             (
-                self.moments.iter().any(|moment| !moment.is_complete),
+                self.moments.iter().any(|moment| moment.balance.is_heap_read && !moment.balance.is_complete),
                 "Some dumps are partial, so their missing rows look like change.",
             ),
         ];

@@ -1,9 +1,13 @@
 //! Every resident anonymous byte of a process, counted once.
 
-use dfwmalloc_protocol::dump::Metadata;
+use dfwmalloc_protocol::dump::{Metadata, Part};
 use serde::Serialize;
 
 use crate::Usage;
+use crate::remedies::Threshold;
+
+/// Waste below either figure is healthy.
+const UNHEALTHY: Threshold = Threshold { bytes: 4 << 20, percent: 10 };
 
 /// Where resident memory went, in bytes.
 ///
@@ -29,7 +33,9 @@ pub struct Ledger {
 impl Ledger {
     pub(crate) fn new(heap: &Usage, metadata: &Metadata) -> Self {
         let inside = heap.resident() + metadata.overhead;
-        let kernel = metadata.rss_anon.unwrap_or(inside);
+        // A core has no total, but its parts can be measured.
+        let measured: u64 = Part::ANONYMOUS.iter().filter_map(|part| metadata.process.parts.get(part)).sum();
+        let kernel = metadata.rss_anon.unwrap_or(inside + measured);
         Self {
             used: heap.used,
             free_pinned: heap.free_pinned,
@@ -54,6 +60,11 @@ impl Ledger {
     /// The sum of the five parts.
     pub fn total(&self) -> u64 {
         self.parts().iter().map(|(_, bytes)| bytes).sum()
+    }
+
+    /// Whether the waste is too small, in amount or as a share of the whole, to act on.
+    pub fn is_healthy(&self) -> bool {
+        self.waste() < UNHEALTHY.of(self.total())
     }
 
     /// Resident bytes that are free.

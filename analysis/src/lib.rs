@@ -6,7 +6,9 @@
 
 #![forbid(unsafe_code)]
 
+mod balance;
 mod caveats;
+mod diagnosis;
 mod difference;
 mod glibc;
 mod groups;
@@ -14,21 +16,27 @@ mod history;
 mod ledger;
 mod python;
 mod remedies;
+mod sharing;
 mod sites;
+mod tree;
 mod types;
 mod usage;
 
 use dfwmalloc_protocol::dump::Dump;
 
-pub use difference::{Change, Difference, Verdict, growth};
+pub use balance::Balance;
+pub use diagnosis::{Cause, Diagnosis, label, place};
+pub use difference::{Change, Difference, Elsewhere, Verdict, growth};
 pub use groups::{Arena, Class, ClassSummary, FULLNESS_BINS};
 pub use history::{History, Moment};
 pub use ledger::Ledger;
 pub use remedies::{Accuracy, Action, GlibcAction, Remedy};
+pub use sharing::Sharing;
 pub use sites::{
     Cure, Estimate, Frames, Function, FunctionGrowth, Growth, Plan, PlannedSite, Pool, Ranking, Site,
     SiteGrowth, Sites, SitesGrowth, frames_at, frames_of, module_at, past_wrappers, plain_name, split_frame,
 };
+pub use tree::Tree;
 pub use types::{TypeChange, TypeName, Types, total_holding};
 pub use usage::{RowView, Usage};
 
@@ -38,6 +46,10 @@ pub struct Analysis<'a> {
     pub dump: &'a Dump,
     /// Every resident anonymous byte of the process.
     pub ledger: Ledger,
+    /// The ledger, and all else that the kernel counts.
+    pub balance: Balance,
+    /// The heap's shared and locked pages.
+    pub sharing: Sharing,
     /// The sum of all rows.
     pub heap: Usage,
     /// All rows by size class, the most waste first.
@@ -55,14 +67,18 @@ impl<'a> Analysis<'a> {
     pub fn new(dump: &'a Dump) -> Self {
         let rows = usage::views(dump);
         let heap = rows.iter().map(|view| view.usage).sum();
-        Self {
+        let ledger = Ledger::new(&heap, dump.metadata());
+        let analysis = Self {
             dump,
-            ledger: Ledger::new(&heap, dump.metadata()),
+            ledger,
+            balance: Balance::new(ledger, dump.metadata()),
+            sharing: Sharing::default(),
             heap,
             classes: groups::classes(&rows, dump.metadata()),
             arenas: groups::arenas(&rows, dump.metadata()),
             largest_free_gap: groups::largest_free_gap(dump.rows()),
             rows,
-        }
+        };
+        Self { sharing: Sharing::new(&analysis), ..analysis }
     }
 }

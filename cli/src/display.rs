@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
+const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
 /// A size for people: `512 B`, `1.5 KiB`, `40.0 MiB`, `513 MiB`. Width and alignment apply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bytes(pub u64);
 
 impl fmt::Display for Bytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
         let (mut value, mut unit) = (self.0 as f64, 0);
         while value >= 1023.5 {
             value /= 1024.0;
@@ -101,6 +102,31 @@ pub fn shorten(text: &str, characters: usize) -> Cow<'_, str> {
     }
 }
 
+/// Breaks text into lines of at most `width` characters, at spaces. A size or a `command` stays on one line.
+pub fn wrap(text: &str, width: usize) -> Vec<String> {
+    let mut lines = Vec::new();
+    for paragraph in text.split('\n') {
+        let (mut line, mut is_quoted) = (String::new(), false);
+        let is_break = |c: char| {
+            is_quoted ^= c == '`';
+            c == ' ' && !is_quoted
+        };
+        let mut words = paragraph.split(is_break).peekable();
+        while let Some(word) = words.next() {
+            let is_unit =
+                |next: &&str| UNITS.contains(&next.trim_end_matches(|c: char| c.is_ascii_punctuation()));
+            let word = &words.next_if(is_unit).map_or(word.into(), |unit| format!("{word} {unit}"));
+            if !line.is_empty() && line.chars().count() + 1 + word.chars().count() > width {
+                lines.push(std::mem::take(&mut line));
+            }
+            line += if line.is_empty() { "" } else { " " };
+            line += word;
+        }
+        lines.push(line);
+    }
+    lines
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -114,6 +140,12 @@ mod tests {
             format!("{:>8}|{}|{}", SignedBytes(-5), SignedBytes(0), SignedBytes(5)),
             "    -5 B|0 B|+5 B"
         );
+    }
+
+    #[test]
+    fn lines_break_at_spaces_but_not_inside_commands_or_sizes() {
+        assert_eq!(wrap("ab cd éf `g h i` j\nk", 8), ["ab cd éf", "`g h i`", "j", "k"]);
+        assert_eq!(wrap("it is 2 MiB.", 8), ["it is", "2 MiB."]);
     }
 
     #[test]

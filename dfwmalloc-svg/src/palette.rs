@@ -1,6 +1,7 @@
 //! What each colour means. The picture and the viewer share it.
 
-use dfwmalloc_analysis::{Ledger, Usage};
+use dfwmalloc_analysis::{Balance, Usage};
+use dfwmalloc_protocol::dump::Part;
 
 pub const BACKGROUND: &str = "#0c1117";
 pub const PANEL: &str = "#141b24";
@@ -29,10 +30,12 @@ pub enum Paint {
     Unused,
     Absent,
     Outside,
+    SharedMemory,
+    FilePages,
 }
 
 impl Paint {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Used,
         Self::Untouched,
         Self::Freed,
@@ -43,7 +46,18 @@ impl Paint {
         Self::Unused,
         Self::Absent,
         Self::Outside,
+        Self::SharedMemory,
+        Self::FilePages,
     ];
+
+    /// The paint of memory that is not the heap's.
+    pub fn of(part: Part) -> Self {
+        match part {
+            Part::SharedMemory => Self::SharedMemory,
+            Part::FilePages => Self::FilePages,
+            _ => Self::Outside,
+        }
+    }
 
     /// Its class in the SVG, its colour, and its name in a legend.
     fn properties(self) -> (&'static str, &'static str, &'static str) {
@@ -58,6 +72,8 @@ impl Paint {
             Self::Unused => ("unused", "#459a36", "unused block"),
             Self::Absent => ("absent", "#1c232c", "returned to the kernel, or never touched"),
             Self::Outside => ("outside", "#5d5a58", "outside the heap"),
+            Self::SharedMemory => ("shared-memory", "#d9c3a0", "shared memory"),
+            Self::FilePages => ("file-pages", "#2c3038", "file pages"),
         }
     }
 
@@ -76,6 +92,11 @@ impl Paint {
     /// Whether it is drawn as stripes of its colour on the colour of absent pages.
     pub fn is_hatched(self) -> bool {
         matches!(self, Self::Untouched | Self::Unused)
+    }
+
+    /// Whether it is left out of a bar and its legend while it has no bytes.
+    pub fn is_optional(self) -> bool {
+        matches!(self, Self::SharedMemory | Self::FilePages)
     }
 
     /// Its `fill` in the SVG.
@@ -97,14 +118,17 @@ pub fn layers(usage: &Usage) -> [(Paint, u64); 6] {
     ]
 }
 
-/// The parts of the ledger, in the order of its bar.
-pub fn ledger_parts(ledger: &Ledger) -> [(Paint, u64); 5] {
+/// The parts of the ledger and those beyond it, in the order of their bar.
+pub fn ledger_parts(balance: &Balance) -> [(Paint, u64); 7] {
+    let (ledger, beyond) = (&balance.ledger, |part| (Paint::of(part), balance.part(part).unwrap_or(0)));
     [
         (Paint::Used, ledger.used),
         (Paint::Pinned, ledger.free_pinned),
         (Paint::Releasable, ledger.free_releasable),
         (Paint::Management, ledger.management),
         (Paint::Outside, ledger.outside_heap),
+        beyond(Part::SharedMemory),
+        beyond(Part::FilePages),
     ]
 }
 

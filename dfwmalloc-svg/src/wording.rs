@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use dfwmalloc_analysis::{Analysis, Arena, Class, History, Site, Usage, past_wrappers, split_frame};
+use dfwmalloc_analysis::{
+    Analysis, Arena, Cause, Class, Diagnosis, History, Site, Usage, Verdict, past_wrappers, split_frame,
+};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -29,12 +31,15 @@ pub fn title(metadata: &Metadata, chosen: Option<&str>) -> String {
 /// Process, time and size of the dump. It has the command line if the title does not.
 pub fn subtitle(analysis: &Analysis<'_>, has_title: bool) -> String {
     let metadata = analysis.dump.metadata();
+    let other_allocator = metadata.allocator().filter(|name| *name != "DFWMalloc");
     let parts = [
         metadata.partial.then(|| "PARTIAL DUMP".into()),
         metadata.pid.map(|pid| format!("pid {pid}")),
         metadata.time.as_ref().map(|time| shorten(time, 40).into()),
-        Some(counted(analysis.arenas.len() as u64, "arena")),
-        Some(counted(analysis.rows.len() as u64, "block")),
+        other_allocator.map(|name| format!("on {}", shorten(name, 60))),
+        analysis.balance.is_heap_read.then(|| counted(analysis.arenas.len() as u64, "arena")),
+        (other_allocator.is_none() && analysis.balance.is_heap_read)
+            .then(|| counted(analysis.rows.len() as u64, "block")),
         metadata.swap.filter(|&swap| swap > 0).map(|swap| format!("{} in swap", Bytes(swap))),
         metadata.command.as_ref().filter(|_| has_title).map(|command| shorten(command, TEXT_LIMIT).into()),
     ];
@@ -43,42 +48,94 @@ pub fn subtitle(analysis: &Analysis<'_>, has_title: bool) -> String {
 
 /// The verdict on a series, and its evidence.
 pub fn verdict(history: &History) -> String {
-    let (verdict, heap) = (history.difference.verdict(), &history.difference.heap);
+    let (difference, heap) = (&history.difference, &history.difference.heap);
+    let (verdict, dumps) = (difference.verdict(), counted(history.moments.len() as u64, "dump"));
+    if !verdict.is_of_rows() && verdict != Verdict::Steady {
+        return format!(
+            "Verdict: {}. Over {dumps}, by {}.",
+            difference.headline(),
+            Bytes(difference.rise(verdict))
+        );
+    }
     format!(
-        "Verdict: {}. Over {}, live data {}, pinned {}, releasable {}.",
-        verdict.headline(),
-        counted(history.moments.len() as u64, "dump"),
+        "Verdict: {}. Over {dumps}, live data {}, pinned {}, releasable {}.",
+        difference.headline(),
         SignedBytes(heap.of(|usage| usage.live)),
         SignedBytes(heap.of(|usage| usage.free_pinned)),
         SignedBytes(heap.of(|usage| usage.free_releasable)),
     )
 }
 
-/// Where the waste is, in up to three sentences.
-pub fn findings(analysis: &Analysis<'_>) -> Vec<String> {
+/// The largest cause, in up to three sentences.
+pub fn findings(analysis: &Analysis<'_>, diagnosis: &Diagnosis<'_>) -> Vec<String> {
     let ledger = &analysis.ledger;
-    // Every process has some stacks and data, so a small amount is no finding.
-    let is_mostly_outside =
-        analysis.is_complete() && ledger.outside_heap > (ledger.total() / 2).max(16 << 20);
-    let outside = is_mostly_outside
-        .then(|| format!("{} did not come from malloc: see /proc/PID/smaps.", Bytes(ledger.outside_heap)));
-    let sentences = if ledger.waste() == 0 {
-        vec![outside, Some("No resident memory in the heap is wasted.".into())]
-    } else if analysis.is_healthy() && analysis.is_complete() {
-        vec![
-            outside,
+    let sentences = match diagnosis.cause {
+        Cause::LiveData if ledger.waste() == 0 => {
+            vec![Some("No resident memory in the heap is wasted.".into())]
+        }
+        Cause::LiveData => vec![
             Some("The heap is healthy: too little is wasted to act on.".into()),
             worst_classes(analysis),
             worst_arena(analysis),
-        ]
-    } else {
-        let cause = match ledger.free_pinned >= ledger.free_releasable {
-            true => format!("{} is pinned: it shares pages with live data.", Bytes(ledger.free_pinned)),
-            false => format!("A trim would return {}.", Bytes(ledger.free_releasable)),
-        };
-        vec![outside, worst_type(analysis), worst_classes(analysis), worst_arena(analysis), Some(cause)]
+        ],
+        cause if cause.is_waste() || cause == Cause::Unread && analysis.balance.is_heap_read => {
+            let (classes, arena, cause) =
+                (worst_classes(analysis), worst_arena(analysis), Some(cause_of_waste(analysis)));
+            match worst_type(analysis) {
+                Some(worst) => vec![Some(worst), classes, cause],
+                None => vec![classes, arena, cause],
+            }
+        }
+        _ => {
+            let pid = analysis.dump.metadata().pid.map_or("PID".into(), |pid| pid.to_string());
+            let waste = format!("The heap also wastes {}.", Bytes(ledger.waste()));
+            let advice = diagnosis.advice(&pid).map(|advice| advice.replace('`', ""));
+            vec![Some(diagnosis.finding()), advice, (!analysis.is_healthy()).then_some(waste)]
+        }
     };
-    sentences.into_iter().flatten().take(3).collect()
+    sentences.into_iter().flatten().collect()
+}
+
+fn cause_of_waste(analysis: &Analysis<'_>) -> String {
+    let (ledger, sharing) = (&analysis.ledger, &analysis.sharing);
+    let is_glibc = analysis.dump.metadata().glibc.is_some();
+    let is_most = |part: &Usage| part.free_releasable > ledger.free_releasable / 2;
+    let (pinned, releasable) = (Bytes(ledger.free_pinned), Bytes(ledger.free_releasable));
+    match ledger.free_pinned >= ledger.free_releasable {
+        true if is_glibc => format!("{pinned} is free, but malloc_trim would leave it."),
+        true if analysis.arenas.first().is_some_and(|worst| worst.is_python) => {
+            format!("{pinned} is pinned: Python returns only whole arenas.")
+        }
+        true => format!("{pinned} is pinned: it shares pages with live data."),
+        false if is_most(&sharing.shared) => {
+            format!("{releasable} goes only if all processes that share it trim.")
+        }
+        false if is_most(&sharing.locked) => format!("{releasable} is on free pages, but they are locked."),
+        false => {
+            let trim = if is_glibc { "malloc_trim" } else { "A trim" };
+            format!("{trim} would return {}.", Bytes(sharing.private.free_releasable))
+        }
+    }
+}
+
+/// The figures that are no part of resident memory, or that change what it means.
+pub fn beyond_resident(analysis: &Analysis<'_>) -> Option<String> {
+    let (balance, cgroup) = (&analysis.balance, analysis.dump.metadata().process.cgroup.as_ref());
+    let notable = |name: &str, bytes: u64| {
+        (bytes > balance.resident() / 100).then(|| format!("{} {name}", Bytes(bytes)))
+    };
+    let figures = [
+        notable("shared since a fork", analysis.sharing.shared_bytes),
+        notable("of the heap locked", analysis.sharing.locked.resident()),
+        notable("given up with MADV_FREE", balance.lazy_free.iter().sum()),
+        balance.page_tables.map(|bytes| format!("{} more in page tables", Bytes(bytes))),
+        notable("more in reserved huge pages", balance.hugetlb),
+        cgroup.map(|cgroup| match cgroup.limit {
+            Some(limit) => format!("cgroup {} of {}", Bytes(cgroup.usage), Bytes(limit)),
+            None => format!("cgroup {}, no limit", Bytes(cgroup.usage)),
+        }),
+    ];
+    Some(Vec::from_iter(figures.into_iter().flatten()).join(" · ")).filter(|text| !text.is_empty())
 }
 
 fn worst_type(analysis: &Analysis<'_>) -> Option<String> {
@@ -89,10 +146,13 @@ fn worst_type(analysis: &Analysis<'_>) -> Option<String> {
 
 /// The worst class, and up to two more size classes if it takes them to make two thirds of the waste.
 fn worst_classes(analysis: &Analysis<'_>) -> Option<String> {
-    let (all, worst) = (analysis.ledger.waste(), analysis.classes.first()?);
+    let (all, worst) = (analysis.ledger.waste(), analysis.classes.first().filter(|it| it.usage.waste() > 0)?);
     let (mut sizes, mut waste) = (Vec::new(), 0);
     for class in analysis.classes.iter().take(3) {
-        let Some(size) = class.class.slot_size().filter(|_| waste < all / 3 * 2) else { break };
+        let is_of_slots = !matches!(class.class, Class::Chunks(_));
+        let Some(size) = class.class.slot_size().filter(|_| is_of_slots && waste < all / 3 * 2) else {
+            break;
+        };
         sizes.push(size.to_string());
         waste += class.usage.waste();
     }
@@ -100,8 +160,7 @@ fn worst_classes(analysis: &Analysis<'_>) -> Option<String> {
         Some((only, [])) => format!("in {only} B slots"),
         Some((last, others)) => format!("in {} and {last} B slots", others.join(", ")),
         None if worst.class == Class::Regular => "between regular allocations".into(),
-        None if worst.class.is_python() => "in Python's unused pools".into(),
-        None => "in unused blocks".into(),
+        None => format!("in {}", worst.class.place()),
     };
     Some(format!("{} of the waste is {place}.", Percent::of(waste.max(worst.usage.waste()), all)))
 }
@@ -171,8 +230,8 @@ pub fn site_summary(site: &Site, analysis: &Analysis<'_>) -> String {
 
 /// `arena 9 · worker (tid 4242)`.
 pub fn arena_name(arena: &Arena<'_>) -> String {
-    if let Some(interpreter) = arena.interpreter() {
-        return format!("arena {} · {interpreter}", arena.id);
+    if let Some(role) = arena.role() {
+        return format!("arena {} · {role}", arena.id);
     }
     let Some(thread) = arena.threads.first() else { return format!("arena {}", arena.id) };
     let name = if thread.name.is_empty() { "thread".into() } else { shorten(&thread.name, 32) };

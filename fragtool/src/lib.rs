@@ -1,5 +1,6 @@
 //! Dumps, explains and trims the heap of a process that runs on DFWMalloc.
 
+mod accounting;
 mod capture;
 mod diff;
 mod dump;
@@ -11,6 +12,7 @@ mod series;
 mod signals;
 mod source;
 mod symbols;
+mod tree;
 mod trim;
 mod watch;
 

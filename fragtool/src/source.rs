@@ -17,7 +17,7 @@ pub struct Options {
     #[arg(long)]
     partial: bool,
     #[command(flatten)]
-    capture: capture::Options,
+    pub capture: capture::Options,
 }
 
 /// The process that an argument names. A number is a process id, unless a file has that name.

@@ -18,6 +18,9 @@ pub struct Args {
     /// The process to watch
     #[arg(value_parser = capture::parse_pid)]
     pid: u32,
+    /// Watch it and all its descendants together; with -o, each gets a folder in DIR, named by its id
+    #[arg(long, conflicts_with = "openmetrics")]
+    tree: bool,
     /// The time between dumps, such as 500ms or 2m
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = capture::parse_duration)]
     every: Duration,
@@ -38,12 +41,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
     series.metrics_file = args.openmetrics;
 
     // If the first dump fails, waiting is unlikely to help.
-    series.record(&capture::gently(&process, &args.capture)?)?;
+    match args.tree {
+        true => series.step_tree(&process, &args.capture)?,
+        false => series.record(&capture::gently(&process, &args.capture)?)?,
+    }
     let reason = loop {
         match process.wait(Some(signals.as_fd()), Some(series.due()))? {
             Event::Readable => break "stopped".to_owned(),
             Event::Exited => break format!("{process} exited"),
             Event::Deadline if series.is_unread()? => return Ok(ExitCode::SUCCESS),
+            Event::Deadline if args.tree => series.step_tree(&process, &args.capture)?,
             Event::Deadline => series.step(&process, &args.capture)?,
         }
     };

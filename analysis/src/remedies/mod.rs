@@ -9,10 +9,9 @@ use std::cmp::Reverse;
 
 pub use glibc::GlibcAction;
 
-use crate::{Analysis, Class};
+use crate::sharing::scaled;
+use crate::{Analysis, Class, Ledger, Usage};
 
-/// Waste below either figure is healthy.
-const UNHEALTHY: Threshold = Threshold { bytes: 4 << 20, percent: 10 };
 /// A remedy below either figure is not worth the trouble.
 const WORTHWHILE: Threshold = Threshold { bytes: 1 << 20, percent: 5 };
 /// Each prices the remedies of one kind, whatever they are worth.
@@ -54,6 +53,10 @@ pub struct Remedy {
 pub enum Action {
     /// Return the pages that are not pinned.
     Trim,
+    /// The same where `trim` cannot reach the process: have a thread of the allocator return them unasked.
+    Background,
+    /// Unlock the pages that are not pinned, so that a trim can return them.
+    Unlock,
     /// Move the live data of one size class together, within each arena.
     Repack(Class),
     /// The same for all the classes that are not worth it one by one.
@@ -73,6 +76,8 @@ impl Action {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Trim => "trim",
+            Self::Background => "background",
+            Self::Unlock => "unlock",
             Self::Repack(_) => "repack",
             Self::RepackRest => "repack_rest",
             Self::MergeArenas => "merge_arenas",
@@ -82,14 +87,29 @@ impl Action {
         }
     }
 
+    /// Whether it returns the releasable pages, and nothing else.
+    pub fn is_trim(&self) -> bool {
+        matches!(self, Self::Trim | Self::Background | Self::Glibc(GlibcAction::MallocTrim))
+    }
+
+    /// The bytes that its saving comes from, if that needs their pages to be private and unlocked.
+    fn basis(&self) -> Option<fn(&Usage) -> u64> {
+        match self {
+            Self::Unlock => None,
+            _ if self.is_trim() => Some(|usage| usage.free_releasable),
+            Self::Glibc(_) => Some(Usage::waste),
+            _ => Some(|usage| usage.free_pinned),
+        }
+    }
+
     /// The size class that it concerns, if it is one alone.
     pub fn slot_size(&self) -> Option<u64> {
         if let Self::Repack(class) = self { class.slot_size() } else { None }
     }
 }
 
-/// How a price was found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How a price was found. A sum of prices has the last of their labels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Accuracy {
     /// Counted page by page.
     Exact,
@@ -113,15 +133,30 @@ impl Accuracy {
 impl Analysis<'_> {
     /// Whether the waste is too small, in amount or as a share of resident memory, to act on.
     pub fn is_healthy(&self) -> bool {
-        self.ledger.waste() < UNHEALTHY.of(self.ledger.total())
+        self.ledger.is_healthy()
     }
 
-    /// The remedies that are worth the trouble, the largest first.
+    /// The remedies that are worth the trouble, the best first. Pages that are shared or locked add nothing.
     pub fn remedies(&self) -> Vec<Remedy> {
-        let mut remedies: Vec<_> = PRICERS.iter().flat_map(|price| price(self)).collect();
-        remedies.retain(|remedy| remedy.bytes >= self.least_worthwhile());
-        remedies.sort_by_key(|remedy| Reverse(remedy.bytes));
-        remedies
+        ranked(self.remedies_within(&self.sharing.private), &self.ledger)
+    }
+
+    /// Every remedy, priced by the part of the heap that it can reach.
+    pub(crate) fn remedies_within(&self, reach: &Usage) -> Vec<Remedy> {
+        let reduce = |remedy: Remedy| {
+            let Some(basis) = remedy.action.basis() else { return remedy };
+            let (part, whole) = (basis(reach).min(basis(&self.heap)), basis(&self.heap));
+            // Only a trim's price is the basis itself. Any other takes the rest of the heap to be like that part.
+            let is_guess = !remedy.action.is_trim() && part < whole / 10 * 9;
+            let accuracy = if is_guess && remedy.accuracy == Accuracy::Exact {
+                Accuracy::Estimate
+            } else {
+                remedy.accuracy
+            };
+            let bytes = if whole == 0 { remedy.bytes } else { scaled(remedy.bytes, part, whole) };
+            Remedy { bytes, accuracy, ..remedy }
+        };
+        PRICERS.iter().flat_map(|price| price(self)).map(reduce).collect()
     }
 
     fn least_worthwhile(&self) -> u64 {
@@ -136,4 +171,16 @@ impl Analysis<'_> {
             _ => best,
         }
     }
+}
+
+/// Those that are worth the trouble, by price. On glibc they are alternatives, so a sure price goes before a bound,
+/// and a trim, which needs no restart, before one that is only a little better.
+pub(crate) fn ranked(mut remedies: Vec<Remedy>, ledger: &Ledger) -> Vec<Remedy> {
+    remedies.retain(|remedy| !ledger.is_healthy() && remedy.bytes >= WORTHWHILE.of(ledger.total()));
+    remedies.sort_by_key(|Remedy { action, bytes, accuracy }| match action {
+        Action::Glibc(GlibcAction::MallocTrim) => (false, Reverse(bytes + bytes / 4)),
+        Action::Glibc(_) => (*accuracy == Accuracy::Bound, Reverse(*bytes)),
+        _ => (false, Reverse(*bytes)),
+    });
+    remedies
 }

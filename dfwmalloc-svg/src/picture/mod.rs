@@ -2,6 +2,7 @@
 
 mod changes;
 mod classes;
+mod outside;
 mod sites;
 mod summary;
 mod timeline;
@@ -29,6 +30,7 @@ pub fn draw(
     let title = wording::title(analysis.dump.metadata(), arguments.title.as_deref());
     let mut top = Canvas::new(f64::from(arguments.width) - 2.0 * MARGIN);
     summary::draw(&mut top, analysis, &title, arguments.title.is_some());
+    top.part("outside", |canvas| outside::draw(canvas, analysis));
     if let Some(history) = history {
         top.part("timeline", |canvas| timeline::draw(canvas, history));
         top.part("changes", |canvas| changes::draw(canvas, &history.difference, analysis));

@@ -5,7 +5,7 @@ use dfwmalloc_cli::display::Bytes;
 use svg::node::element::Polygon;
 
 use crate::canvas::{BODY, Canvas, Rect, SMALL, label_around, label_before, rounded, swatch, with_tooltip};
-use crate::palette::{ACCENT, BACKGROUND, MUTED, RULE, ledger_parts};
+use crate::palette::{ACCENT, BACKGROUND, MUTED, Paint, RULE, ledger_parts};
 use crate::text::Font;
 use crate::wording::{round_size, verdict};
 
@@ -34,8 +34,15 @@ pub fn draw(canvas: &mut Canvas, history: &History) {
         canvas.add(label_around(&text, x, plot.bottom() + 17.0, SMALL));
     }
     canvas.y = plot.bottom() + 28.0;
-    let parts = ledger_parts(&history.moments[0].ledger);
-    canvas.legend(&parts.map(|(paint, _)| (paint, paint.label().to_owned())), swatch);
+    let paints = layers(history).into_iter().map(|(_, paint)| (paint, paint.label().to_owned()));
+    canvas.legend(&Vec::from_iter(paints), swatch);
+}
+
+/// The layers to draw, each with its place among the parts.
+fn layers(history: &History) -> Vec<(usize, Paint)> {
+    let has_bytes = |layer: usize| history.moments.iter().any(|it| ledger_parts(&it.balance)[layer].1 > 0);
+    let paints = ledger_parts(&history.moments[0].balance).map(|(paint, _)| paint).into_iter().enumerate();
+    paints.filter(|&(layer, paint)| !paint.is_optional() || has_bytes(layer)).collect()
 }
 
 /// Seconds since the first dump, if the dumps are in order of time and span some. A dump's time has whole
@@ -52,7 +59,7 @@ fn seconds(history: &History) -> Option<Vec<f64>> {
 
 /// Draws the grid, and returns the bytes at its top.
 fn byte_axis(canvas: &mut Canvas, history: &History, plot: Rect) -> u64 {
-    let peak = history.moments.iter().map(|moment| moment.ledger.total()).max().unwrap_or(0).max(1);
+    let peak = history.moments.iter().map(|moment| moment.balance.resident()).max().unwrap_or(0).max(1);
     let step = peak.div_ceil(6).next_power_of_two();
     let steps = peak.div_ceil(step);
     for line in 0..=steps {
@@ -65,13 +72,13 @@ fn byte_axis(canvas: &mut Canvas, history: &History, plot: Rect) -> u64 {
 
 /// Each area reaches down to the axis and the lower ones cover it, so that no seam shows between them.
 fn areas(canvas: &mut Canvas, history: &History, xs: &[f64], y_of: impl Fn(u64) -> f64) {
-    let parts: Vec<_> = history.moments.iter().map(|moment| ledger_parts(&moment.ledger)).collect();
-    for layer in (0..parts[0].len()).rev() {
+    let parts: Vec<_> = history.moments.iter().map(|moment| ledger_parts(&moment.balance)).collect();
+    for (layer, paint) in layers(history).into_iter().rev() {
         let tops = parts.iter().map(|parts| parts[..=layer].iter().map(|part| part.1).sum());
         let outline = xs.iter().copied().zip(tops).chain([(xs[xs.len() - 1], 0), (xs[0], 0)]);
         let points: Vec<_> =
             outline.map(|(x, bytes)| format!("{},{}", rounded(x), rounded(y_of(bytes)))).collect();
-        canvas.add(Polygon::new().set("points", points.join(" ")).set("fill", parts[0][layer].0.colour()));
+        canvas.add(Polygon::new().set("points", points.join(" ")).set("fill", paint.colour()));
     }
 }
 
@@ -81,8 +88,11 @@ fn marks(canvas: &mut Canvas, history: &History, xs: &[f64], plot: Rect) {
     let stride = xs.len().div_ceil(MARKED_DUMPS);
     for (index, (moment, x)) in history.moments.iter().zip(xs).enumerate().step_by(stride) {
         let mut lines = vec![format!("dump {} {}", index + 1, moment.time.as_deref().unwrap_or_default())];
+        let parts = ledger_parts(&moment.balance).into_iter();
         lines.extend(
-            ledger_parts(&moment.ledger).map(|(paint, bytes)| format!("{} {}", paint.label(), Bytes(bytes))),
+            parts
+                .filter(|(paint, bytes)| !paint.is_optional() || *bytes > 0)
+                .map(|(paint, bytes)| format!("{} {}", paint.label(), Bytes(bytes))),
         );
         let line =
             Rect::new(x.round(), plot.y, 1.0, plot.height).filled(BACKGROUND).set("fill-opacity", opacity);

@@ -66,7 +66,7 @@ impl Viewer {
             json!({ "name": paint.class(), "colour": paint.colour(), "label": paint.label(), "hatched": paint.is_hatched() })
         });
         let history = history.map(|history| {
-            let ledgers = history.moments.iter().map(|moment| ledger_parts(&moment.ledger).map(|part| part.1));
+            let ledgers = history.moments.iter().map(|moment| ledger_parts(&moment.balance).map(|part| part.1));
             json!({ "verdict": wording::verdict(history), "caveats": history.caveats(), "ledgers": Vec::from_iter(ledgers) })
         });
         let shared = json!({

@@ -110,6 +110,7 @@ impl Core {
         // The kernel maps the executable below everything else.
         let executable =
             areas.iter().map(|area| &*area.path).find(|path| !path.is_empty()).unwrap_or_default();
+        let thread_pointers = Vec::from_iter(self.notes.threads.iter().map(|thread| thread.pointer));
         let open = |path: &str| open_in(Path::new("/"), path);
         read(&mut Subject {
             source: &mut self,
@@ -117,6 +118,7 @@ impl Core {
             files: dfwmalloc_program::Files { open: &open, may_have_changed: true },
             executable,
             process: None,
+            thread_pointers: &thread_pointers,
             closed: None,
             is_quiet: false,
         })

@@ -70,6 +70,9 @@ impl<'a> Live<'a> {
         let executable = fs::read_link(folder.join("exe")).unwrap_or_default().to_string_lossy().into_owned();
         let open = |path: &str| match path == executable {
             true => File::open(folder.join("exe")).ok(),
+            false if path.ends_with(" (deleted)") => {
+                regular_file(&process.deleted_libraries().into_iter().find(|(name, _)| name == path)?.1)
+            }
             false => open_in(&folder.join("root"), path),
         };
         let closed = self.closed().map(str::to_owned);
@@ -79,6 +82,7 @@ impl<'a> Live<'a> {
             files: dfwmalloc_program::Files { open: &open, may_have_changed: false },
             executable: &executable,
             process: Some(process),
+            thread_pointers: &[],
             closed: closed.as_deref(),
             is_quiet,
         })
@@ -101,7 +105,10 @@ fn area(mapping: Mapping) -> Area {
 
 /// Opens a regular file under `root`. Opening a pipe or a device could block on it, or disturb it.
 pub fn open_in(root: &Path, path: &str) -> Option<File> {
-    let handle = in_root::open(File::open(root).ok()?, Path::new(path)).ok()?;
+    regular_file(&in_root::open(File::open(root).ok()?, Path::new(path)).ok()?)
+}
+
+fn regular_file(handle: &impl AsRawFd) -> Option<File> {
     let path = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
     path.is_file().then(|| File::open(path).ok())?
 }

@@ -16,8 +16,8 @@ mod objects;
 mod ours;
 pub mod pipe;
 mod progress;
-mod readiness;
-mod subject;
+pub mod readiness;
+pub mod subject;
 mod wrapper;
 
 use std::collections::BTreeSet;
@@ -59,6 +59,9 @@ pub struct Options {
     /// Print no notes and no progress, as when many processes are read.
     #[arg(skip)]
     pub is_quiet: bool,
+    /// Do not look for the process's relatives, because they are dumped too.
+    #[arg(skip)]
+    pub is_in_tree: bool,
 }
 
 /// Takes a whole dump of a running process: by signal if it is armed and that is safe, or else from its memory.
@@ -100,7 +103,7 @@ pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
 
 /// Takes a whole dump of the process in a core file.
 pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
-    let read = || Core::open(path, Instant::now() + options.timeout)?.inspect(|it| fill(it, None));
+    let read = || Core::open(path, Instant::now() + options.timeout)?.inspect(|it| fill(it, None, options));
     let dump = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
     name_functions(dump, &Files::default())
 }
@@ -135,7 +138,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
     };
     let mut answer = Some(answer);
     let filled = Live::open(process, Instant::now() + options.timeout)
-        .and_then(|mut live| live.inspect(options.is_quiet, |subject| fill(subject, answer.take())));
+        .and_then(|mut live| live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options)));
     // A whole answer counts even if the process has exited since.
     name_functions(answer.map_or(filled, Draft::finish)?, &files)
 }
@@ -153,13 +156,13 @@ fn from_memory(
     if let (Some(_), Some(closed)) = (beacon, live.closed()) {
         bail!("{closed}");
     }
-    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None));
+    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None, options));
     live.check_unchanged()?;
     name_functions(dump?, &Files::of(process))
 }
 
 /// All of a dump but the names of functions. `answer` is what the process wrote itself, if it was asked.
-fn fill(subject: &mut Subject, answer: Option<Draft>) -> Result<Vec<u8>> {
+fn fill(subject: &mut Subject, answer: Option<Draft>, options: &Options) -> Result<Vec<u8>> {
     let loaded = Allocators::of(subject);
     let heap::Reading { draft, glibc } = match answer {
         Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
@@ -167,6 +170,8 @@ fn fill(subject: &mut Subject, answer: Option<Draft>) -> Result<Vec<u8>> {
     };
     let mut dump = draft.finish()?;
     objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks));
+    let malloc_ahead = loaded.is_ours_displaced.then(|| loaded.likeliest());
+    crate::accounting::add(&mut dump, subject, malloc_ahead, !options.is_in_tree);
     Ok(dump)
 }
 

@@ -20,6 +20,8 @@ pub struct Subject<'a> {
     pub executable: &'a str,
     /// `None` for a core file.
     pub process: Option<&'a Process>,
+    /// In a core file, where the C library has its record of each thread.
+    pub thread_pointers: &'a [u64],
     /// Why its memory cannot be read, and what to do. It has no last full stop.
     pub closed: Option<&'a str>,
     /// Whether to keep notes and progress off standard error.

@@ -14,7 +14,7 @@ pub fn write_classes(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Re
     let classes = comparison.history.difference.classes.iter();
     write_changes(
         out,
-        "Size class",
+        if comparison.last.dump.metadata().glibc.is_some() { "Chunk size" } else { "Size class" },
         classes.map(|(class, change)| (class.to_string(), change, None)),
         comparison.top,
     )

@@ -1,19 +1,25 @@
 //! A comparison as JSON. `docs/report.md` describes every key, and each is a promise.
 
-use dfwmalloc_analysis::Ledger;
+use std::collections::BTreeMap;
+
+use dfwmalloc_analysis::{Ledger, Verdict};
 use serde::Serialize;
 
 use super::changes::{self, Growth};
 use super::{Comparison, sites};
+use crate::report::BalanceJson;
 
 #[derive(Serialize)]
 pub struct Json<'a> {
     verdict: &'static str,
     findings: Vec<&'static str>,
+    part: Option<&'static str>,
     threshold: u64,
     caveats: Vec<String>,
     dumps: Vec<DumpJson<'a>>,
     heap: Growth,
+    outside: BTreeMap<&'static str, i64>,
+    copied: u64,
     size_classes: Vec<changes::ClassJson>,
     arenas: Vec<changes::ArenaJson>,
     #[serde(flatten)]
@@ -29,6 +35,9 @@ struct DumpJson<'a> {
     time: Option<&'a str>,
     ledger: Ledger,
     live: u64,
+    shared: u64,
+    #[serde(flatten)]
+    balance: BalanceJson<'a>,
 }
 
 impl<'a> Json<'a> {
@@ -38,6 +47,9 @@ impl<'a> Json<'a> {
         Self {
             verdict: difference.verdict().name(),
             findings: difference.findings.iter().map(|finding| finding.name()).collect(),
+            part: difference.part().map(|part| part.name()),
+            outside: difference.elsewhere.iter().map(|(place, bytes)| (place.name(), *bytes)).collect(),
+            copied: difference.rise(Verdict::CopyOnWrite),
             threshold: difference.threshold,
             caveats: comparison.caveats(),
             dumps: Vec::from_iter(dumps.map(|(name, moment)| DumpJson {
@@ -46,6 +58,8 @@ impl<'a> Json<'a> {
                 time: moment.time.as_deref(),
                 ledger: moment.ledger,
                 live: moment.live,
+                shared: moment.shared,
+                balance: BalanceJson::new(&moment.balance, moment.cgroup.as_ref()),
             })),
             heap: Growth::from(&difference.heap),
             size_classes: changes::classes_json(comparison),

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Moment, growth};
 use dfwmalloc_cli::display::{Bytes, SignedBytes, shorten};
+use dfwmalloc_protocol::dump::Part;
 
 use super::Comparison;
 use super::text::write_line;
@@ -27,7 +28,44 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
     write_line(out, "change", changes.map(cell), None)
 }
 
-fn figures(&Moment { live, ledger, knows_outside_heap, .. }: &Moment) -> [Option<u64>; 5] {
-    let outside = knows_outside_heap.then_some(ledger.outside_heap);
-    [Some(live), Some(ledger.free_pinned), Some(ledger.free_releasable), outside, Some(ledger.total())]
+/// All that is resident and not the heap's is outside it, so the last column is the figure in `top`.
+fn figures(&Moment { live, ledger, balance, .. }: &Moment) -> [Option<u64>; 5] {
+    let beyond = balance.resident() - ledger.total();
+    let outside = balance.knows_outside_heap.then_some(ledger.outside_heap + beyond);
+    let of_heap = |bytes| Some(bytes).filter(|&bytes| bytes > 0 || balance.is_heap_read);
+    [
+        of_heap(live),
+        of_heap(ledger.free_pinned),
+        of_heap(ledger.free_releasable),
+        outside,
+        Some(balance.resident()),
+    ]
+}
+
+/// The figures beside the heap that changed, from the first dump to the last.
+pub fn write_elsewhere(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
+    let [first, .., last] = &comparison.history.moments[..] else { return Ok(()) };
+    let figures = |moment: &Moment| {
+        let (balance, cgroup) = (&moment.balance, moment.cgroup.as_ref());
+        let others = [
+            ("page_tables", balance.page_tables),
+            ("swap", balance.swap),
+            ("lazy_free", Some(balance.lazy_free.iter().sum())),
+            ("shared since fork", Some(moment.shared)),
+            ("cgroup usage", cgroup.map(|cgroup| cgroup.usage)),
+        ];
+        Vec::from_iter(Part::all().map(|part| (part.name(), balance.part(part))).chain(others))
+    };
+    let pairs = figures(first).into_iter().zip(figures(last));
+    let known = pairs.filter_map(|((name, before), (_, after))| Some((name, before?, after?)));
+    let least = comparison.history.difference.threshold;
+    for (index, (name, before, after)) in known.filter(|it| it.1.abs_diff(it.2) >= least).enumerate() {
+        if index == 0 {
+            writeln!(out)?;
+            write_line(out, "Beside the heap", ["first", "last", "change"], None)?;
+        }
+        let change = SignedBytes(growth(before, after)).to_string();
+        write_line(out, name, [Bytes(before).to_string(), Bytes(after).to_string(), change], None)?;
+    }
+    Ok(())
 }

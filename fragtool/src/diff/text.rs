@@ -11,6 +11,7 @@ const SECTIONS: &[Section] = &[
     // What the reader needs first comes first.
     verdict::write,
     moments::write,
+    moments::write_elsewhere,
     types::write,
     sites::write,
     changes::write_classes,

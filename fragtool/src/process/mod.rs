@@ -1,5 +1,6 @@
 //! A running process: what `/proc` says of it, and a handle that outlives the reuse of its id.
 
+mod deleted;
 mod handle;
 pub mod in_root;
 mod permission;

@@ -7,30 +7,35 @@ mod classes;
 mod glibc;
 mod json;
 mod ledger;
+mod mappings;
 pub(crate) mod openmetrics;
 mod remedies;
 mod sites;
 mod summary;
 mod table;
 mod text;
+mod tree;
 mod types;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
-use dfwmalloc_analysis::{Analysis, Sites};
+use anyhow::{Context, Result};
+use dfwmalloc_analysis::{Analysis, Diagnosis, Ledger, Sites};
 use dfwmalloc_cli::display::{Bytes, Percent};
 use dfwmalloc_cli::output;
 
 pub(crate) use arenas::threads;
 pub(crate) use classes::ClassKey;
 pub(crate) use json::write_json;
+pub(crate) use ledger::Json as BalanceJson;
 pub(crate) use sites::stack_text;
-pub(crate) use summary::title;
+pub(crate) use summary::{title, write_wrapped};
+pub(crate) use tree::TreeReport;
 pub(crate) use types::Named;
 
-use crate::source;
+use crate::process::Process;
+use crate::{capture, source};
 
 /// The exit status for too much waste. 1 is any error, and 2 a wrong command line.
 const TOO_MUCH_WASTE: u8 = 3;
@@ -40,6 +45,9 @@ pub struct Args {
     /// A dump file, - for standard input, or the id of a process to dump now
     #[arg(value_name = "DUMP|PID")]
     dump: PathBuf,
+    /// Report on the process and all its descendants together, counting each page that they share once
+    #[arg(long, conflicts_with_all = ["csv", "openmetrics", "folded", "pprof", "plan", "stacks", "by", "partial"])]
+    tree: bool,
     /// Print every figure as JSON, in bytes
     #[arg(long, group = "format")]
     json: bool,
@@ -67,6 +75,7 @@ pub struct Args {
 /// What every section is given.
 struct Report<'a> {
     analysis: &'a Analysis<'a>,
+    diagnosis: Diagnosis<'a>,
     sites: Option<Sites>,
     /// How many lines the user wants in each list.
     top: Option<usize>,
@@ -76,12 +85,51 @@ struct Report<'a> {
     pid: Option<u32>,
 }
 
+impl Report<'_> {
+    /// Whether the heap's tables would only distract from where the memory is.
+    fn is_heap_negligible(&self) -> bool {
+        let is_small = self.analysis.heap.resident() < self.analysis.balance.resident() / 50;
+        is_small && self.diagnosis.is_elsewhere() && self.top.is_none()
+    }
+
+    /// What stands for the process in a command.
+    fn pid_text(&self) -> String {
+        self.pid.map_or("PID".into(), |pid| pid.to_string())
+    }
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
+    let ledger = if args.tree { of_tree(&args)? } else { of_one(&args)? };
+    let waste = ledger.waste();
+    let Percent(share) = Percent::of(waste, ledger.total());
+    let Some(limit) = args.fail_over.filter(|&limit| share > limit) else { return Ok(ExitCode::SUCCESS) };
+    crate::say(format_args!(
+        "{share:.2}% of resident memory is free ({}), over the limit of {limit}%",
+        Bytes(waste)
+    ));
+    Ok(ExitCode::from(TOO_MUCH_WASTE))
+}
+
+fn of_tree(args: &Args) -> Result<Ledger> {
+    let pid = args.dump.to_str().and_then(|text| capture::parse_pid(text).ok());
+    let root = Process::open(pid.context("--tree needs a process id: a dump holds one process only")?)?;
+    let options = capture::Options { is_in_tree: true, ..args.source.capture };
+    let members = crate::tree::capture(&root, &options, &|_, _| Ok(()))?;
+    let report = TreeReport::new(&members)?;
+    output::write_to(args.output.as_deref(), |out| match args.json {
+        true => write_json(out, &report.json()),
+        false => report.write(out, args.top),
+    })?;
+    Ok(report.tree.balance.ledger)
+}
+
+fn of_one(args: &Args) -> Result<Ledger> {
     output::protect(&[&args.dump], args.output.as_deref())?;
     let dump = source::load(&args.dump, &args.source)?;
     let (analysis, output) = (Analysis::new(&dump), args.output.as_deref());
     let report = Report {
         analysis: &analysis,
+        diagnosis: analysis.diagnosis(),
         sites: analysis.sites_by(args.sites.ranking()),
         stacks: args.sites.stacks,
         top: args.top,
@@ -102,15 +150,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else {
         output::write_to(output, |out| text::write(out, &report))?;
     }
-
-    let waste = analysis.ledger.waste();
-    let Percent(share) = Percent::of(waste, analysis.ledger.total());
-    let Some(limit) = args.fail_over.filter(|&limit| share > limit) else { return Ok(ExitCode::SUCCESS) };
-    crate::say(format_args!(
-        "{share:.2}% of resident memory is free ({}), over the limit of {limit}%",
-        Bytes(waste)
-    ));
-    Ok(ExitCode::from(TOO_MUCH_WASTE))
+    Ok(analysis.ledger)
 }
 
 fn parse_percent(text: &str) -> Result<f64, &'static str> {

@@ -2,51 +2,62 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Action, Analysis, Remedy};
+use dfwmalloc_analysis::{Accuracy, Action, Analysis, Remedy};
 use dfwmalloc_cli::display::{Bytes, Count};
+use dfwmalloc_protocol::dump::Descendants;
 use serde::Serialize;
 
 use super::Report;
+use super::summary::write_wrapped;
 
+pub const SPREAD_THIN: &str = "The waste is spread thin: no one remedy would return enough to matter.";
 /// How many remedies fit the screen.
 const LINES: usize = 3;
+/// Less than this is not worth a sentence.
+const NOTABLE: u64 = 1 << 20;
 
-pub fn write(out: &mut dyn Write, &Report { analysis, top, pid, .. }: &Report<'_>) -> io::Result<()> {
-    let shown = top.unwrap_or(0).max(LINES);
-    let (remedies, ledger) = (analysis.remedies(), &analysis.ledger);
-    let pid = pid.map_or("PID".into(), |pid| pid.to_string());
-    if !remedies.is_empty() {
-        writeln!(out, "\nWhat to do")?;
-    } else if !analysis.is_healthy() {
-        writeln!(out, "\nThe waste is spread thin: no one remedy would return enough to matter.")?;
-    }
-    let mut omitted = Vec::new();
-    for (rank, remedy) in remedies.iter().enumerate() {
-        // Only the repacks are alike enough to be summed, and a trim is the easiest remedy of all.
-        if rank >= shown && matches!(remedy.action, Action::Repack(_)) {
-            omitted.push(remedy);
-        } else {
-            write_remedy(out, remedy, &advice(remedy, &remedies, analysis, &pid))?;
-        }
-    }
-    match omitted[..] {
-        [] => {}
-        [only] => write_remedy(out, only, &advice(only, &remedies, analysis, &pid))?,
-        [first, ..] => {
-            let sum = Remedy { bytes: omitted.iter().map(|remedy| remedy.bytes).sum(), ..first.clone() };
-            write_remedy(out, &sum, &format!("Repack {} more classes: --top lists them", omitted.len()))?;
-        }
-    }
+pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
+    let (analysis, pid) = (report.analysis, report.pid_text());
+    let remedies = analysis.remedies();
+    let advised = Vec::from_iter(remedies.iter().map(|it| (it, advice(it, &remedies, analysis, &pid))));
+    write_list(out, &advised, report.top)?;
     let needs_repacking =
         remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackRest));
     if needs_repacking && analysis.dump.metadata().sampling.is_none() {
         writeln!(out, "To learn which code pins these pages, run the program with DFWMALLOC_SITES=1.")?;
     }
-    if analysis.is_complete() && ledger.outside_heap > (ledger.total() / 4).max(16 << 20) {
-        let outside = Bytes(ledger.outside_heap);
-        writeln!(out, "\n{outside} did not come from malloc: /proc/{pid}/smaps lists the mappings.")?;
+    let notes = Vec::from_iter([on_sharers(analysis), on_descendants(analysis, &pid)].into_iter().flatten());
+    if !notes.is_empty() {
+        writeln!(out)?;
     }
-    Ok(())
+    notes.iter().try_for_each(|note| write_wrapped(out, note))
+}
+
+/// Each remedy with its words.
+pub fn write_list(out: &mut dyn Write, remedies: &[(&Remedy, String)], top: Option<usize>) -> io::Result<()> {
+    let alternatives = remedies.iter().filter(|(it, _)| matches!(it.action, Action::Glibc(_))).count();
+    match remedies.len() {
+        0 => {}
+        _ if alternatives > 1 => writeln!(out, "\nWhat to do (the prices overlap)")?,
+        _ => writeln!(out, "\nWhat to do")?,
+    }
+    let mut omitted = Vec::new();
+    for (rank, (remedy, advice)) in remedies.iter().enumerate() {
+        // Only the repacks are alike enough to be summed, and a trim is the easiest remedy of all.
+        if rank >= top.unwrap_or(0).max(LINES) && matches!(remedy.action, Action::Repack(_)) {
+            omitted.push((*remedy, advice));
+        } else {
+            write_remedy(out, remedy, advice)?;
+        }
+    }
+    match omitted[..] {
+        [] => Ok(()),
+        [(only, advice)] => write_remedy(out, only, advice),
+        [(first, _), ..] => {
+            let sum = Remedy { bytes: omitted.iter().map(|(remedy, _)| remedy.bytes).sum(), ..first.clone() };
+            write_remedy(out, &sum, &format!("Repack {} more classes: --top lists them", omitted.len()))
+        }
+    }
 }
 
 fn write_remedy(out: &mut dyn Write, remedy: &Remedy, advice: &str) -> io::Result<()> {
@@ -54,9 +65,26 @@ fn write_remedy(out: &mut dyn Write, remedy: &Remedy, advice: &str) -> io::Resul
     writeln!(out, "{:>9}  {:<8}  {advice}", Bytes(remedy.bytes), remedy.accuracy.name())
 }
 
-fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -> String {
+/// A remedy as the second sentence of the report.
+pub fn sentence(remedy: &Remedy, advice: &str) -> String {
+    let first_line = advice.lines().next().unwrap_or_default();
+    let (first, rest) = first_line.split_at(first_line.chars().next().map_or(0, char::len_utf8));
+    let hedge = match remedy.accuracy {
+        Accuracy::Exact => "",
+        Accuracy::Bound => "up to ",
+        Accuracy::Estimate => "about ",
+    };
+    format!("To save {hedge}{}, {}{rest}", Bytes(remedy.bytes), first.to_lowercase())
+}
+
+/// The first line stands alone, and each has room for 59 characters.
+pub fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -> String {
     match remedy.action {
-        Action::Trim => format!("Trim now: dfwmalloc-fragtool trim {pid}"),
+        Action::Trim => format!("Trim now: dfwmalloc-fragtool trim {pid}{}", to_keep_it_so(analysis)),
+        Action::Background => without_trim(analysis),
+        Action::Unlock => "Unlock the heap: leave out mlockall, or call munlockall\n\
+                           Locked pages cannot be returned. Then trim."
+            .into(),
         Action::Repack(class) => format!("Repack {class}: copy all survivors, then free the originals"),
         Action::RepackRest if all.iter().any(|other| matches!(other.action, Action::Repack(_))) => {
             "Repack all the other classes".into()
@@ -70,19 +98,103 @@ fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &str) -
     }
 }
 
+/// The settings that would have free pages returned within a second or two, unless the process has them.
+fn missing_settings(analysis: &Analysis<'_>) -> Option<&'static str> {
+    let setting = |name: &str| analysis.dump.metadata().process.settings.get(name).map(String::as_str);
+    let is_slow = |delay: &str| delay.parse::<u64>().map_or(true, |milliseconds| milliseconds > 5000);
+    match (setting("DFWMALLOC_PURGE_DELAY_MS").is_some_and(is_slow), setting("DFWMALLOC_BACKGROUND")) {
+        (true, Some("1")) => Some("no DFWMALLOC_PURGE_DELAY_MS"),
+        (true, _) => Some("DFWMALLOC_BACKGROUND=1 and no DFWMALLOC_PURGE_DELAY_MS"),
+        (false, Some("1")) => None,
+        (false, _) => Some("DFWMALLOC_BACKGROUND=1"),
+    }
+}
+
+fn to_keep_it_so(analysis: &Analysis<'_>) -> String {
+    let fits = |settings: &&str| settings.len() < 30;
+    match missing_settings(analysis) {
+        Some(settings) if fits(&settings) => format!("\nTo have it done unasked, set {settings}."),
+        Some(settings) => format!("\nTo have it done unasked, restart with\n{settings}."),
+        None => String::new(),
+    }
+}
+
+fn without_trim(analysis: &Analysis<'_>) -> String {
+    let first = match missing_settings(analysis) {
+        Some(settings) if settings.len() > 46 => {
+            "Restart with DFWMALLOC_BACKGROUND=1\nAlso leave out DFWMALLOC_PURGE_DELAY_MS.".into()
+        }
+        Some(settings) => format!("Restart with {settings}"),
+        None => "Wait a moment: DFWMALLOC_BACKGROUND is returning it".into(),
+    };
+    format!("{first}\nOr have the program call malloc_trim(0).")
+}
+
+/// The ancestor of the processes that may share this one's pages.
+pub fn tree_root(analysis: &Analysis<'_>) -> Option<u64> {
+    analysis.dump.metadata().process.family.map(|family| family.root)
+}
+
+fn on_sharers(analysis: &Analysis<'_>) -> Option<String> {
+    let sharing = &analysis.sharing;
+    let bytes =
+        Some(sharing.shared.free_releasable).filter(|&it| it > NOTABLE.max(analysis.ledger.total() / 20))?;
+    let how = match (tree_root(analysis), analysis.trim_action()) {
+        (Some(root), Action::Trim) => format!(": `dfwmalloc-fragtool trim --tree {root}`"),
+        _ => ".".into(),
+    };
+    let delay = Some(sharing.releasable_in_huge_pages).filter(|&it| it > bytes / 20);
+    Some(format!(
+        "A trim of this process alone frees no page that it shares. Trimming the whole tree would add up to {}{how}{}",
+        Bytes(bytes),
+        delay.map_or(String::new(), |bytes| format!("\n{}", in_huge_pages(bytes)))
+    ))
+}
+
+pub fn in_huge_pages(bytes: u64) -> String {
+    format!(
+        "Of that trim, {} is in shared huge pages, which the kernel frees only when memory is short. To avoid \
+         that, trim before the fork.",
+        Bytes(bytes)
+    )
+}
+
+fn on_descendants(analysis: &Analysis<'_>, pid: &str) -> Option<String> {
+    let Descendants { count, largest, largest_bytes } = analysis.dump.metadata().process.descendants?;
+    let below = match count {
+        1 => format!("Process {largest} runs below this one, with {}.", Bytes(largest_bytes)),
+        _ => format!(
+            "{} processes run below this one; the largest, {largest}, has {}.",
+            Count(count),
+            Bytes(largest_bytes)
+        ),
+    };
+    Some(format!("{below} For all together: `dfwmalloc-fragtool report --tree {pid}`"))
+}
+
 #[derive(Serialize)]
 pub struct Json {
     action: &'static str,
     slot_size: Option<u64>,
     bytes: u64,
     accuracy: &'static str,
+    advice: String,
+}
+
+impl Json {
+    pub fn new(remedy: &Remedy, advice: String) -> Self {
+        let Remedy { action, bytes, accuracy } = *remedy;
+        Self {
+            action: action.name(),
+            slot_size: action.slot_size(),
+            bytes,
+            accuracy: accuracy.name(),
+            advice,
+        }
+    }
 }
 
 pub fn json(report: &Report<'_>) -> Vec<Json> {
-    Vec::from_iter(report.analysis.remedies().iter().map(|remedy| Json {
-        action: remedy.action.name(),
-        slot_size: remedy.action.slot_size(),
-        bytes: remedy.bytes,
-        accuracy: remedy.accuracy.name(),
-    }))
+    let (remedies, pid) = (report.analysis.remedies(), report.pid_text());
+    remedies.iter().map(|it| Json::new(it, advice(it, &remedies, report.analysis, &pid))).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Report, arenas, classes, glibc, ledger, remedies, sites, summary, types};
+use super::{Report, arenas, classes, glibc, ledger, mappings, remedies, sites, summary, types};
 
 /// Prints a blank line and then its lines, or nothing if the dump has nothing for it.
 type Section = fn(&mut dyn Write, &Report<'_>) -> io::Result<()>;
@@ -11,8 +11,9 @@ const SECTIONS: &[Section] = &[
     // What the reader needs first comes first.
     summary::write,
     ledger::write,
-    classes::write,
-    arenas::write,
+    mappings::write,
+    |out, report| if report.is_heap_negligible() { Ok(()) } else { classes::write(out, report) },
+    |out, report| if report.is_heap_negligible() { Ok(()) } else { arenas::write(out, report) },
     glibc::write,
     types::write,
     sites::write,

@@ -22,6 +22,8 @@ pub struct Files {
     root: Option<OwnedFd>,
     /// Its executable, which may have been deleted or replaced since it started.
     executable: Option<OwnedFd>,
+    /// Its libraries that have been deleted or replaced since it loaded them.
+    deleted: Vec<OwnedFd>,
     debug_folders: Vec<PathBuf>,
 }
 
@@ -39,7 +41,8 @@ impl Files {
     /// As a running process sees them, as far as we are allowed to.
     pub(crate) fn of(process: &Process) -> Self {
         let entry = |name| handle(&process.live_thread().ok()?.folder.join(name), OFlag::empty()).ok();
-        Self { root: entry("root"), executable: entry("exe"), debug_folders: Vec::new() }
+        let deleted = process.deleted_libraries().into_iter().map(|(_, handle)| handle).collect();
+        Self { root: entry("root"), executable: entry("exe"), deleted, debug_folders: Vec::new() }
     }
 
     pub(super) fn given(root: Option<&Path>, debug_folders: Vec<PathBuf>) -> Result<Self> {
@@ -48,7 +51,7 @@ impl Files {
                 .with_context(|| format!("cannot open the directory {}", printable(&path.to_string_lossy())))
         };
         debug_folders.iter().try_for_each(|path| folder(path).map(drop))?;
-        Ok(Self { root: root.map(folder).transpose()?, executable: None, debug_folders })
+        Ok(Self { root: root.map(folder).transpose()?, debug_folders, ..Self::default() })
     }
 
     /// The file that the process knows by this path.
@@ -65,7 +68,8 @@ impl Files {
     /// Files that may be the module at `path`, or a build of it with symbols. Only a build id can tell.
     pub(super) fn candidates(&self, path: &Path) -> impl Iterator<Item = File> {
         let copies = self.debug_folders.iter().filter_map(|folder| open_own(&folder.join(path.file_name()?)));
-        copies.chain(self.either(path.into())).chain(self.executable.as_ref().and_then(regular_file))
+        let mapped = self.executable.iter().chain(&self.deleted).filter_map(regular_file);
+        copies.chain(self.either(path.into())).chain(mapped)
     }
 
     /// Debug files by gdb's rule for build ids.

@@ -51,12 +51,22 @@ pub struct Metadata {
     pub samples: Vec<Sample>,
     /// The free slots of sampled pages, by the site that held them last.
     pub holes: Vec<Hole>,
+    /// The process as a whole.
+    pub process: super::Accounting,
     /// The heap, if it is glibc's.
     pub glibc: Option<super::Glibc>,
     /// The Python that the process runs.
     pub python: Option<super::Python>,
     /// The types of the used blocks.
     pub naming: Option<super::Naming>,
+}
+
+impl Metadata {
+    /// The name of the allocator, if the dump says. Our own libraries give their version instead.
+    pub fn allocator(&self) -> Option<&str> {
+        let is_ours = |name: &str| name.starts_with(|c: char| c.is_ascii_digit()) || name == "dfwmalloc";
+        self.library.as_deref().map(|name| if is_ours(name) { "DFWMalloc" } else { name })
+    }
 }
 
 impl Default for Metadata {
@@ -83,6 +93,7 @@ impl Default for Metadata {
             frames: BTreeMap::new(),
             samples: Vec::new(),
             holes: Vec::new(),
+            process: super::Accounting::default(),
             glibc: None,
             python: None,
             naming: None,

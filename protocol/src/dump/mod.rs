@@ -3,6 +3,7 @@
 mod glibc;
 mod mask;
 mod metadata;
+mod process;
 mod python;
 mod row;
 mod types;
@@ -10,6 +11,7 @@ mod types;
 pub use glibc::{ChunkSizes, Glibc, GlibcArena, Unread};
 pub use mask::Mask;
 pub use metadata::{Hole, Metadata, Module, Sample, Thread};
+pub use process::{Accounting, Cgroup, Descendants, Family, Mapped, Part, Proportional, SHARED_WINDOW};
 pub use python::{PYTHON_ARENA, PYTHON_HEAP, Python};
 pub(crate) use row::ADDRESS_LIMIT;
 pub use row::{Column, Contradiction, Packing, Row};

@@ -146,6 +146,7 @@ impl Comments {
             _ if super::chunks::KEYS.contains(&key) => {
                 super::chunks::set(metadata.glibc.get_or_insert_default(), key, words)?;
             }
+            _ if super::process::set(&mut metadata.process, key, &mut words)? => {}
             _ => super::objects::set(metadata, key, words)?,
         }
         Ok(())
@@ -187,6 +188,14 @@ impl<'a> Words<'a> {
         let (word, rest) = self.0.split_once(' ').unwrap_or((self.0, ""));
         self.0 = rest.trim_start();
         word
+    }
+
+    pub(super) fn numbers<const N: usize>(&mut self) -> Result<[u64; N], String> {
+        let mut numbers = [0; N];
+        for place in &mut numbers {
+            *place = number(self.word())?;
+        }
+        Ok(numbers)
     }
 
     pub(super) fn rest(&self) -> String {

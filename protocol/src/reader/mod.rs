@@ -8,6 +8,7 @@ mod error;
 mod layout;
 mod numbers;
 mod objects;
+mod process;
 
 use std::io::Read;
 use std::path::Path;
@@ -53,6 +54,8 @@ pub fn read(source: impl Read, options: Options) -> Result<Dump, Error> {
         other => other?,
     }
     reader.comments.check_stacks()?;
+    let metadata = &reader.comments.metadata;
+    process::check(&metadata.process, metadata.page_size).map_err(Error::new)?;
     reader.comments.metadata.modules.sort_by_key(|module| module.addresses.start);
     Dump::new(reader.comments.metadata, reader.rows).map_err(|bad| on_its_line(bad, &reader.row_lines))
 }

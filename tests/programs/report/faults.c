@@ -1,5 +1,6 @@
 /* A heap with faults to order. Each line of input is one step, and is answered with "ok". */
 #define _GNU_SOURCE
+#include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -42,10 +43,11 @@ static void thin(size_t every) {
 }
 
 /* Copies every block before it frees any, or each copy would land where the one before it was. */
-static void repack(size_t size) {
+static void repack(void) {
     struct block *originals = held;
     held = NULL;
     for (struct block *block = originals; block; block = block->next) {
+        size_t size = malloc_usable_size(block);
         struct block *copy = memcpy(malloc(size), block, size);
         copy->next = held;
         held = copy;
@@ -115,8 +117,10 @@ static void reserve(size_t mebibytes) {
             abort();
 }
 
+#include "whole.h"
+
 int main(void) {
-    char line[80];
+    char line[256];
     size_t first, second;
     pthread_barrier_init(&finished, NULL, 2);
     while (fgets(line, sizeof line, stdin)) {
@@ -124,8 +128,8 @@ int main(void) {
             grow(first, second);
         else if (sscanf(line, "thin %zu", &first) == 1)
             thin(first);
-        else if (sscanf(line, "repack %zu", &first) == 1)
-            repack(first);
+        else if (!strcmp(line, "repack\n"))
+            repack();
         else if (sscanf(line, "churn %zu", &first) == 1)
             churn(first);
         else if (sscanf(line, "thread %zu", &first) == 1)
@@ -134,7 +138,7 @@ int main(void) {
             crowd(first, second);
         else if (sscanf(line, "reserve %zu", &first) == 1)
             reserve(first);
-        else
+        else if (!step_of_whole(line))
             return 1;
         puts("ok");
         fflush(stdout);

@@ -155,7 +155,7 @@ fn the_findings_name_the_classes_the_thread_and_memory_outside_the_heap() {
         "100% of the waste is in 256 and 512 B slots. Arena 2 (cache) has 100% of all waste.",
     ]);
     heap.comment(&format!("rss_anon: {}", 206 * heaps::MIB));
-    draw(heap, &[]).assert_says(&["200 MiB did not come from malloc"]);
+    draw(heap, &[]).assert_says(&["200 MiB (97%) of 206 MiB resident is outside the heap"]);
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn text_names_threads_and_sites() {
     assert_fits_a_screen(&text);
     for part in [
         "The heap is healthy",
-        "(swap)            8.0 KiB",
+        "Not in that total: swap 8.0 KiB.",
         "cache main (731)",
         "insert (table.c:80)",
         "unattributed",

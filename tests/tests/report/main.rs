@@ -1,7 +1,11 @@
 //! `report` and `diff`, on files and on real processes.
 
+mod faulty;
 mod files;
 mod processes;
+mod remedies;
+mod whole;
+mod workers;
 
 use std::ffi::OsStr;
 use std::process::Command;

@@ -1,57 +1,9 @@
-//! The ledger, the remedies and the verdicts, on a program built to have each fault.
+//! The ledger and the verdicts, on a program built to have each fault.
 
-use std::fs;
-use std::process::Command;
-
-use dfwmalloc_tests::{Target, compile, preloaded, stdout_of};
 use serde_json::Value;
 
-use crate::{MIB, assert_fits_a_screen, json, tool};
-
-struct Faulty(Target);
-
-impl Faulty {
-    fn start() -> Self {
-        Self::start_with(&[])
-    }
-
-    /// Giving memory back is off, so that nothing changes between a dump and the next step.
-    fn start_with(variables: &[(&str, &str)]) -> Self {
-        let mut command = preloaded("fragtool", compile("tests/programs/report/faults.c", &[]));
-        command.envs(variables.iter().copied());
-        Self(Target::start(command.env("DFWMALLOC_FRAGTOOL", "1").env("DFWMALLOC_PURGE_DELAY_MS", "-1")))
-    }
-
-    fn run(&mut self, steps: &str) {
-        for step in steps.split(", ") {
-            self.0.send(step);
-            self.0.expect("ok");
-        }
-    }
-
-    fn ask(&self, command: &str) -> String {
-        stdout_of(&mut self.tool(command))
-    }
-
-    /// A loaded machine may take longer to answer than the default allows.
-    fn tool(&self, command: &str) -> Command {
-        tool([command, &self.0.pid().to_string(), "--timeout", "2m"])
-    }
-
-    fn report(&self) -> Value {
-        json(&mut self.tool("report"))
-    }
-
-    fn rss_anon(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.pid())).unwrap();
-        let line = status.lines().find(|line| line.starts_with("RssAnon:")).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
-    }
-}
-
-fn part(report: &Value, name: &str) -> u64 {
-    report["ledger"][name].as_u64().unwrap()
-}
+use crate::faulty::{Faulty, part};
+use crate::{MIB, assert_fits_a_screen};
 
 #[test]
 fn the_ledger_adds_up_to_the_kernels_figure() {
@@ -79,40 +31,6 @@ fn a_dense_heap_is_healthy() {
 }
 
 #[test]
-fn trim_and_repacking_return_what_the_report_priced() {
-    let mut program = Faulty::start();
-    program.run("grow 256 32, thin 40");
-    assert_fits_a_screen(&program.ask("report"));
-    let report = program.report();
-    let price = |action: &str| {
-        let remedy = report["remedies"].as_array().unwrap().iter().find(|remedy| remedy["action"] == action);
-        remedy.unwrap_or_else(|| panic!("{report:#}"))["bytes"].as_u64().unwrap()
-    };
-    assert_eq!(price("trim"), part(&report, "free_releasable"));
-
-    let at_first = program.rss_anon();
-    program.ask("trim");
-    let trimmed = program.rss_anon();
-    assert!((at_first - trimmed).abs_diff(price("trim")) < price("trim") / 20, "{trimmed}: {report:#}");
-    program.run("repack 256");
-    program.ask("trim");
-    let repacked = program.rss_anon();
-    assert!((trimmed - repacked).abs_diff(price("repack")) < price("repack") / 5, "{repacked}: {report:#}");
-}
-
-#[test]
-fn merging_arenas_saves_what_the_report_priced() {
-    let (mut spread, mut merged) = (Faulty::start(), Faulty::start());
-    spread.run("crowd 200 1");
-    merged.run("crowd 200 0");
-    let report = spread.report();
-    assert_eq!(report["remedies"][0]["action"], "merge_arenas", "{report:#}");
-    let (price, saved) =
-        (report["remedies"][0]["bytes"].as_u64().unwrap(), spread.rss_anon() - merged.rss_anon());
-    assert!(price.abs_diff(saved) < saved / 5, "priced {price}, saved {saved}");
-}
-
-#[test]
 fn every_remedy_is_counted_on_one_screen() {
     let mut program = Faulty::start();
     for size in [64, 96, 128, 160, 192, 224, 256] {
@@ -134,20 +52,8 @@ fn sites_that_pin_little_are_summed() {
     assert!(program.report()["sites"].as_array().unwrap().len() > 1);
 }
 
-/// Dumps the program after each group of steps, and compares the series.
 fn verdict_after(series: &[&str]) -> Value {
-    let (mut program, folder) = (Faulty::start(), tempfile::tempdir().unwrap());
-    for (index, steps) in series.iter().enumerate() {
-        program.run(steps);
-        stdout_of(
-            tool([&program.0.pid().to_string(), "-o"]).arg(folder.path().join(format!("dump-{index}"))),
-        );
-    }
-    let (text, diff) =
-        (stdout_of(tool(["diff"]).arg(folder.path())), json(tool(["diff"]).arg(folder.path())));
-    assert_fits_a_screen(&text);
-    assert!(text.contains(&format!("Verdict: {}", diff["verdict"].as_str().unwrap())), "{text}");
-    diff
+    Faulty::start().diff_after(series).0
 }
 
 #[test]

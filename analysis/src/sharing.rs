@@ -1,0 +1,87 @@
+//! The pages of the heap that one process cannot give back by itself: those that others map too, and locked ones.
+
+use std::ops::Range;
+
+use crate::usage::overlap;
+use crate::{Analysis, RowView, Usage};
+
+/// The heap by the state of its pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sharing {
+    /// Anonymous bytes that another process maps too, in the heap or not.
+    pub shared_bytes: u64,
+    /// The heap's share of those.
+    pub shared: Usage,
+    /// On pages that are locked, and not shared.
+    pub locked: Usage,
+    /// On all other pages.
+    pub private: Usage,
+    /// The releasable bytes that are shared, and lie in huge pages. The kernel splits those only when memory is short.
+    pub releasable_in_huge_pages: u64,
+}
+
+impl Sharing {
+    pub(crate) fn new(analysis: &Analysis<'_>) -> Self {
+        let metadata = analysis.dump.metadata();
+        let process = &metadata.process;
+        let mut sharing = Self {
+            locked: process.locked.iter().map(|range| analysis.usage_in(range)).sum(),
+            ..Self::default()
+        };
+        for run in process.shared_runs(metadata.page_size) {
+            sharing.shared_bytes += run.end - run.start;
+            sharing.shared += analysis.usage_in(&run);
+            for both in parts_in(&process.locked, &run) {
+                sharing.locked = less(&sharing.locked, &analysis.usage_in(&both));
+            }
+            let in_huge_pages = parts_in(&process.huge, &run).map(|both| analysis.usage_in(&both));
+            sharing.releasable_in_huge_pages += in_huge_pages.sum::<Usage>().free_releasable;
+        }
+        sharing.private = less(&less(&analysis.heap, &sharing.shared), &sharing.locked);
+        sharing
+    }
+}
+
+impl<'a> Analysis<'a> {
+    /// The usage of the heap's bytes within a range of addresses.
+    pub(crate) fn usage_in(&self, addresses: &Range<u64>) -> Usage {
+        let usage = |view: &RowView<'_>| match overlap(addresses, &(view.row.address..view.row.end())) {
+            all if all == view.row.size => view.usage,
+            _ => view.usage_in(addresses.clone()),
+        };
+        self.rows_in(addresses).iter().map(usage).sum()
+    }
+
+    pub(crate) fn rows_in(&self, addresses: &Range<u64>) -> &[RowView<'a>] {
+        let rows = &self.rows[self.rows.partition_point(|view| view.row.end() <= addresses.start)..];
+        &rows[..rows.partition_point(|view| view.row.address < addresses.end)]
+    }
+}
+
+/// What some ranges, in order and apart, have in common with another.
+pub(crate) fn parts_in(ranges: &[Range<u64>], other: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let near = ranges[ranges.partition_point(|range| range.end <= other.start)..].iter();
+    near.take_while(|range| range.start < other.end)
+        .map(|it| it.start.max(other.start)..it.end.min(other.end))
+}
+
+fn less(whole: &Usage, part: &Usage) -> Usage {
+    combine(whole, part, u64::saturating_sub)
+}
+
+/// Each figure from the same figure of two others.
+pub(crate) fn combine(one: &Usage, other: &Usage, figure: impl Fn(u64, u64) -> u64) -> Usage {
+    Usage {
+        size: figure(one.size, other.size),
+        live: figure(one.live, other.live),
+        used: figure(one.used, other.used),
+        free_pinned: figure(one.free_pinned, other.free_pinned),
+        free_releasable: figure(one.free_releasable, other.free_releasable),
+        management: figure(one.management, other.management),
+    }
+}
+
+/// `bytes * part / whole`, and 0 if `whole` is.
+pub(crate) fn scaled(bytes: u64, part: u64, whole: u64) -> u64 {
+    (u128::from(bytes) * u128::from(part)).checked_div(whole.into()).unwrap_or(0).min(u64::MAX.into()) as u64
+}

@@ -1,0 +1,86 @@
+//! Dumps of a process and of all its descendants, taken together.
+
+use std::fs::File;
+use std::num::NonZero;
+use std::sync::Mutex;
+
+use anyhow::Result;
+use dfwmalloc_protocol::dump::Dump;
+use dfwmalloc_protocol::reader;
+
+use crate::accounting::relatives::{self, MOST_PROCESSES, Relative};
+use crate::capture::{self, Options};
+use crate::process::Process;
+
+/// More would take the processors from the program that is being looked at.
+const MOST_THREADS: usize = 4;
+
+/// One process of a tree.
+pub struct Member {
+    pub place: Relative,
+    /// Or why there is none.
+    pub dump: Result<Dump, String>,
+}
+
+/// The process and its descendants, each before its children.
+pub fn list(root: &Process) -> Result<Vec<Relative>> {
+    let first = Relative { pid: root.id(), parent: root.live_thread()?.status.ppid.unsigned_abs(), depth: 0 };
+    let below = relatives::descendants(root);
+    anyhow::ensure!(
+        below.len() < MOST_PROCESSES,
+        "the tree of {root} is beyond the limit of {MOST_PROCESSES} processes. Give the id of one further down"
+    );
+    Ok([first].into_iter().chain(below).collect())
+}
+
+/// Dumps each, and shows its text to `keep`. A process that cannot be read is listed all the same, and so is one that
+/// was started meanwhile.
+pub fn capture(
+    root: &Process,
+    options: &Options,
+    keep: &(dyn Fn(u32, &[u8]) -> Result<()> + Sync),
+) -> Result<Vec<Member>> {
+    let options = &Options { is_quiet: true, ..*options };
+    let places = list(root)?;
+    // Only one thread may signal, or Ctrl-C could leave another's pipe behind.
+    let needs_signals = File::open(root.live_thread()?.folder.join("mem")).is_err();
+    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MOST_THREADS);
+    let waiting = Mutex::new(places.into_iter().enumerate());
+    let work = || -> Result<Vec<(usize, Member)>> {
+        let next = || waiting.lock().ok()?.next();
+        let take = |(index, place): (usize, Relative)| Ok((index, take(place, options, keep)?));
+        std::iter::from_fn(next).map(take).collect()
+    };
+    let mut members = std::thread::scope(|scope| {
+        let helpers = Vec::from_iter((1..if needs_signals { 1 } else { threads }).map(|_| scope.spawn(work)));
+        let mut members = work()?;
+        for helper in helpers {
+            members.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+        }
+        anyhow::Ok(members)
+    })?;
+    members.sort_by_key(|(index, _)| *index);
+    let mut members = Vec::from_iter(members.into_iter().map(|(_, member)| member));
+    for place in relatives::descendants(root) {
+        if !members.iter().any(|member| member.place.pid == place.pid) {
+            members.push(Member { place, dump: Err("started while the others were read".into()) });
+        }
+    }
+    Ok(members)
+}
+
+fn take(place: Relative, options: &Options, keep: &dyn Fn(u32, &[u8]) -> Result<()>) -> Result<Member> {
+    let dump = match Process::open(place.pid).and_then(|process| capture::gently(&process, options)) {
+        Ok(text) => {
+            keep(place.pid, &text)?;
+            reader::read(&text[..], reader::Options::default()).map_err(|error| error.to_string())
+        }
+        Err(error) => Err(why(place.pid, &error)),
+    };
+    Ok(Member { place, dump })
+}
+
+/// A failure for one process of many.
+pub fn why(pid: u32, error: &anyhow::Error) -> String {
+    if relatives::resident(pid).is_some() { format!("{error:#}") } else { "exited".into() }
+}
