@@ -3,13 +3,11 @@
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::{Mapped, Metadata, Part};
 
-use crate::remedies::Threshold;
+use crate::ledger::DOMINANT;
 use crate::{Analysis, Balance};
 
 /// Every process has some stacks, data and code, so less than this outside the heap is no finding.
 const NOTABLE: u64 = 8 << 20;
-/// The allocator's own memory, or rounding, is a fault from these figures on.
-const DOMINANT: Threshold = Threshold { bytes: 4 << 20, percent: 25 };
 
 /// What explains most of a process's size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,10 +87,9 @@ impl<'a> Diagnosis<'a> {
         } else {
             Cause::FreeMemoryKept
         };
-        let dominant = |bytes: u64| Some(bytes).filter(|&bytes| bytes >= DOMINANT.of(ledger.total()));
         let faults = [
-            (dominant(rounding), Cause::Rounding),
-            (dominant(ledger.management), Cause::Overhead),
+            ((rounding >= DOMINANT.of(ledger.total())).then_some(rounding), Cause::Rounding),
+            (ledger.has_overhead().then_some(ledger.management), Cause::Overhead),
             ((!ledger.is_healthy()).then_some(ledger.waste()), waste),
         ];
         let fault =

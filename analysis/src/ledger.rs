@@ -8,6 +8,8 @@ use crate::remedies::Threshold;
 
 /// Waste below either figure is healthy.
 const UNHEALTHY: Threshold = Threshold { bytes: 4 << 20, percent: 10 };
+/// The allocator's own memory, or rounding, is a fault from these figures on.
+pub(crate) const DOMINANT: Threshold = Threshold { bytes: 4 << 20, percent: 25 };
 
 /// Where resident memory went, in bytes.
 ///
@@ -65,6 +67,11 @@ impl Ledger {
     /// Whether the waste is too small, in amount or as a share of the whole, to act on.
     pub fn is_healthy(&self) -> bool {
         self.waste() < UNHEALTHY.of(self.total())
+    }
+
+    /// Whether the allocator's own memory is so large a part as to be a fault.
+    pub fn has_overhead(&self) -> bool {
+        self.management >= DOMINANT.of(self.total())
     }
 
     /// Resident bytes that are free.

@@ -61,7 +61,7 @@ pub enum Action {
     Repack(Class),
     /// The same for all the classes that are not worth it one by one.
     RepackRest,
-    /// Use one arena, so that there is one set of tables, and one part-filled page for each class.
+    /// Allocate from one thread, so that there is one cache, one set of tables, and one part-filled page for each class.
     MergeArenas,
     /// Have Python take its small objects from DFWMalloc, which returns single pages.
     PythonOnMalloc,
@@ -176,7 +176,9 @@ impl Analysis<'_> {
 /// Those that are worth the trouble, by price. On glibc they are alternatives, so a sure price goes before a bound,
 /// and a trim, which needs no restart, before one that is only a little better.
 pub(crate) fn ranked(mut remedies: Vec<Remedy>, ledger: &Ledger) -> Vec<Remedy> {
-    remedies.retain(|remedy| !ledger.is_healthy() && remedy.bytes >= WORTHWHILE.of(ledger.total()));
+    let is_called_for =
+        |action| !ledger.is_healthy() || action == Action::MergeArenas && ledger.has_overhead();
+    remedies.retain(|remedy| is_called_for(remedy.action) && remedy.bytes >= WORTHWHILE.of(ledger.total()));
     remedies.sort_by_key(|Remedy { action, bytes, accuracy }| match action {
         Action::Glibc(GlibcAction::MallocTrim) => (false, Reverse(bytes + bytes / 4)),
         Action::Glibc(_) => (*accuracy == Accuracy::Bound, Reverse(*bytes)),
