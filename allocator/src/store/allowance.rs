@@ -3,7 +3,7 @@
 //! ```text
 //! resident = needed + spare          spare pages are free, and could go back to the kernel
 //! resident ≤ max(needed × 17/16, learned) + base
-//! learned  ≤ recent peak of needed × 4/3
+//! learned  ≤ max(recent peak of needed × 4/3, 64 MiB)
 //! ```
 //! `learned` starts at zero. It rises to the present `resident` whenever a heap has to fault in again what this
 //! limit took from it. Each heap reports its figures in steps, so that the totals are seldom written.
@@ -15,6 +15,8 @@ use crate::os::{HUGE_PAGE_SIZE, settings};
 
 /// Free pages that any process may keep.
 const BASE_ALLOWANCE: usize = 4 << 20;
+/// What a process may learn however little it needs at once, such as a pool whose workers take small requests in turn.
+const LEARNABLE_BY_ANY: usize = 64 << 20;
 /// A heap reports once its figures have changed by this much.
 const REPORT_STEP: usize = 512 << 10;
 
@@ -46,12 +48,12 @@ fn needed() -> usize {
 }
 
 fn most_learned() -> usize {
-    // A program that sets a threshold has said how much it wants kept once its need has passed.
-    let need = match settings::TRIM_THRESHOLD.get() {
-        Some(_) => needed(),
-        None => TOTALS.peak.load(Relaxed).max(TOTALS.earlier_peak.load(Relaxed)),
-    };
-    need + need / 3
+    let peak = TOTALS.peak.load(Relaxed).max(TOTALS.earlier_peak.load(Relaxed));
+    match settings::TRIM_THRESHOLD.get() {
+        // A program that sets a threshold has said how much it wants kept once its need has passed.
+        Some(_) => needed() + needed() / 3,
+        None => (peak + peak / 3).max(LEARNABLE_BY_ANY),
+    }
 }
 
 /// How many bytes should go back now. It is a little more than the limit demands, so that they go in batches.
