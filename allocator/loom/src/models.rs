@@ -56,8 +56,8 @@ fn the_lock_excludes_and_wakes_every_sleeper() {
     });
 }
 
-/// Robs a supply that holds 16 and 32, while its owner has 48 and 64 in hand and makes the given moves.
-fn rob_during(moves: &'static str) {
+/// Collects from a supply that holds 16 and 32, while its owner has 48 and 64 in hand and makes the given moves.
+fn collect_during(moves: &'static str) {
     let storage: &'static [Entry; 5] = leak(Default::default());
     let [top, limit, base] = leak(<[_; 3]>::default());
     let supply = Supply { top, limit, base };
@@ -66,15 +66,16 @@ fn rob_during(moves: &'static str) {
     let push = |address| unsafe { supply.push(address, true) };
     assert!(push(16) && push(32));
 
-    let robber = thread::spawn(move || {
-        let mut robbed = Vec::new();
+    let collector = thread::spawn(move || {
+        let mut collected = Vec::new();
         // SAFETY: any storage has room for no entries.
         unsafe { supply.set_capacity(0) };
-        if supply.claim() {
+        let marked = supply.claim();
+        if marked > 0 {
             sync::heavy_barrier();
-            supply.settle_claim(&storage[1..], |entries| release(entries, &mut robbed));
+            supply.settle_claim(&storage[1..=marked], |entries| release(entries, &mut collected));
         }
-        robbed
+        collected
     });
     let mut held = vec![48, 64];
     for step in moves.chars() {
@@ -85,26 +86,26 @@ fn rob_during(moves: &'static str) {
             held.remove(0);
         }
     }
-    let robbed = robber.join().unwrap();
+    let collected = collector.join().unwrap();
 
     // SAFETY: that is the storage's capacity.
     unsafe { supply.set_capacity(4) };
     supply.drop_cleared();
     // SAFETY: as for `push`.
     let left = std::iter::from_fn(|| unsafe { supply.pop() }).collect();
-    assert_eq!(sorted([held, robbed, left]), [16, 32, 48, 64]);
+    assert_eq!(sorted([held, collected, left]), [16, 32, 48, 64]);
 }
 
 #[test]
-fn a_supply_can_be_robbed_while_its_owner_pops() {
-    model(|| rob_during("---"));
+fn a_supply_can_be_collected_while_its_owner_pops() {
+    model(|| collect_during("---"));
 }
 
 #[test]
-fn a_supply_can_be_robbed_while_its_owner_pops_and_pushes() {
-    model(|| rob_during("-+-"));
-    model(|| rob_during("+--"));
-    model(|| rob_during("--++"));
+fn a_supply_can_be_collected_while_its_owner_pops_and_pushes() {
+    model(|| collect_during("-+-"));
+    model(|| collect_during("+--"));
+    model(|| collect_during("--++"));
 }
 
 #[test]
@@ -137,19 +138,19 @@ fn posted_parcels_arrive_once_and_can_be_used_again() {
 }
 
 #[test]
-fn an_outbox_can_be_robbed_while_its_owner_adds() {
+fn an_outbox_can_be_collected_while_its_owner_adds() {
     model(|| {
         let outbox = parcel();
-        let robber = thread::spawn(move || {
-            let mut robbed = Vec::new();
-            release(outbox.entries(), &mut robbed);
-            robbed
+        let collector = thread::spawn(move || {
+            let mut collected = Vec::new();
+            release(outbox.entries(), &mut collected);
+            collected
         });
         assert!(outbox.has_room_for_two());
         assert_eq!([outbox.add(16), outbox.has_room_for_two(), outbox.add(32)], [false, false, true]);
-        let (robbed, mut sent) = (robber.join().unwrap(), Vec::new());
+        let (collected, mut sent) = (collector.join().unwrap(), Vec::new());
         release(outbox.entries(), &mut sent);
-        assert_eq!(sorted([robbed, sent]), [16, 32]);
+        assert_eq!(sorted([collected, sent]), [16, 32]);
         assert_eq!(outbox.newest(), 0);
     });
 }

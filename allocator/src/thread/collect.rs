@@ -17,7 +17,8 @@ pub const BATCH: usize = 32;
 struct Claim {
     cache: &'static ThreadCache,
     sizes: Held<'static, Sizes>,
-    has_slots: bool,
+    /// No supply has marks beyond this many entries.
+    longest: usize,
 }
 
 /// Frees what the caches hold. They come in the order of their list, which is that of their locks. It works even in
@@ -30,7 +31,7 @@ pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patien
             *claim = Claim::new(cache, patience);
             complete &= claim.is_some();
         }
-        let needs_barrier = claims.iter().flatten().any(|claim| claim.has_slots && !claim.is_own());
+        let needs_barrier = claims.iter().flatten().any(|claim| claim.longest > 0 && !claim.is_own());
         let is_fenced = !needs_barrier || sync::heavy_barrier();
         for claim in claims.iter().flatten() {
             complete &= claim.settle(is_fenced || claim.is_own(), patience);
@@ -49,13 +50,13 @@ impl Claim {
     fn new(cache: &'static ThreadCache, patience: Patience) -> Option<Self> {
         let sizes = cache.sizes.lock_with(patience)?;
         cache.is_disturbed.set(true);
-        let mut has_slots = false;
+        let mut longest = 0;
         for supply in SizeClass::all().map(|class| cache.supply(class)) {
             // SAFETY: any storage has room for no entries.
             unsafe { supply.set_capacity(0) };
-            has_slots |= supply.claim();
+            longest = supply.claim().max(longest);
         }
-        Some(Self { cache, sizes, has_slots })
+        Some(Self { cache, sizes, longest })
     }
 
     fn is_own(&self) -> bool {
@@ -64,13 +65,13 @@ impl Claim {
 
     /// Frees the claimed slots or, without the barrier, returns them to their owner. Returns whether no lock was busy.
     fn settle(&self, is_fenced: bool, patience: Patience) -> bool {
-        let Self { cache, sizes, has_slots } = self;
+        let Self { cache, sizes, longest } = self;
         let mut complete = cache.outbox.collect(sizes, patience);
-        for class in SizeClass::all().filter(|_| *has_slots) {
+        for class in SizeClass::all().filter(|&class| *longest > 0 && sizes.capacity(class) > 0) {
             let supply = cache.supply(class);
             let first =
                 (supply.base.load(Relaxed) as usize - cache.storage.as_ptr() as usize) / size_of::<Entry>();
-            supply.settle_claim(&cache.storage[first..][..sizes.capacity(class)], |entries| {
+            supply.settle_claim(&cache.storage[first..][..sizes.capacity(class).min(*longest)], |entries| {
                 complete &= !is_fenced || arena::release(entries, patience);
             });
         }

@@ -66,6 +66,11 @@ impl Sizes {
     pub fn capacity(&self, class: SizeClass) -> usize {
         self.classes[class.index()].capacity.get() as usize
     }
+
+    /// For a supply whose slots went back unused.
+    fn shorten_batch(&self, class: SizeClass) {
+        self.classes[class.index()].batch.update(|batch| batch / 4);
+    }
 }
 
 impl ThreadCache {
@@ -88,6 +93,7 @@ impl ThreadCache {
             // SAFETY: that is the capacity which the supply was placed with.
             unsafe { supply.set_capacity(sizes.capacity(class)) };
             supply.drop_cleared();
+            sizes.shorten_batch(class);
         }
     }
 
@@ -196,7 +202,7 @@ impl ThreadCache {
         let sizes = self.enter();
         for class in SizeClass::all().filter(|&class| sizes.capacity(class) > 0) {
             self.flush(class, self.supply(class).entries().len());
-            sizes.classes[class.index()].batch.update(|batch| batch / 4);
+            sizes.shorten_batch(class);
         }
         self.outbox.empty(&sizes);
     }

@@ -108,20 +108,19 @@ impl Supply<'_> {
         self.set_length(left.zip(entries).map(|(value, to)| to.store(value, Release)).count());
     }
 
-    /// Marks every entry as claimed, and returns whether there was one. The caller must then run a heavy
-    /// barrier and `settle_claim`.
-    pub fn claim(&self) -> bool {
-        let live = self.entries().iter().filter(|entry| entry.load(Relaxed) != 0);
-        let mut any = false;
-        for entry in live {
+    /// Marks every entry as claimed, and returns how many reach to the last mark. Unless that is zero, the caller
+    /// must then run a heavy barrier and `settle_claim`.
+    pub fn claim(&self) -> usize {
+        let mut marked = 0;
+        for (index, entry) in self.entries().iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
             entry.fetch_or(CLAIMED, Relaxed);
-            any = true;
+            marked = index + 1;
         }
-        any
+        marked
     }
 
     /// Gives `take` the oldest entries, which the owner can no longer pop, for it to clear. Whatever is
-    /// still claimed after that goes back to the owner. `storage` is all of the supply's storage.
+    /// still claimed after that goes back to the owner. `storage` is the start of the supply's, with every mark.
     pub fn settle_claim(&self, storage: &[Entry], take: impl FnOnce(&[Entry])) {
         let entries = self.entries();
         let won = entries.iter().take_while(|entry| entry.load(Relaxed) as isize <= 0).count();

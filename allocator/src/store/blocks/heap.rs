@@ -108,14 +108,6 @@ impl BlockHeap<'_> {
         }
     }
 
-    /// The blocks of the aligned `bytes` around a block, if all of them are unused.
-    pub fn unused_group(&self, block: Block, bytes: usize) -> Option<Range<usize>> {
-        let count = (bytes / block.size()).max(1);
-        let first = block.id.index() / count * count;
-        let group = first..(first + count).min(self.window.blocks());
-        group.clone().all(|index| self.block(index).descriptor.state() == State::Unused).then_some(group)
-    }
-
     /// Unmaps each run of unused, purged blocks of at least `smallest` bytes: the one that ends the
     /// heap, and at most `holes` others.
     pub fn unmap_unused(&self, smallest: usize, holes: &mut usize) {

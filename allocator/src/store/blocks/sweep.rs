@@ -106,7 +106,12 @@ impl Blocks {
     /// whole huge pages, then whole blocks.
     pub fn give_back(&self, wanted: usize) -> usize {
         let is_unused = |block: Block| block.descriptor.state() == State::Unused;
-        let fills_huge_page = |block: Block| is_unused(block) && self.unused_huge_page(block).is_some();
+        // Blocks of a few pages are not worth that search.
+        let fills_huge_page = |block: Block| {
+            is_unused(block)
+                && block.size() * 32 >= HUGE_PAGE_SIZE
+                && self.unused_run(block, HUGE_PAGE_SIZE, |_| true).len() * block.size() == HUGE_PAGE_SIZE
+        };
         let rounds: [(&dyn Fn(Block) -> bool, usize); 3] =
             [(&fills_huge_page, LOOK_AHEAD), (&is_unused, LOOK_AHEAD), (&|_| true, usize::MAX)];
         let mut bytes = 0;
@@ -207,30 +212,36 @@ impl Blocks {
         swept
     }
 
-    /// The blocks of the huge page around a block, if all are unused. Blocks of a few pages are not worth the search.
-    fn unused_huge_page(&self, block: Block) -> Option<Range<usize>> {
-        (block.size() * 32 >= HUGE_PAGE_SIZE)
-            .then(|| self.heap(block.id.heap()).unused_group(block, HUGE_PAGE_SIZE))?
+    /// The unused blocks that `may_go` and that lie in one run with an unused block, within its aligned `bytes`.
+    fn unused_run(&self, block: Block, bytes: usize, may_go: impl Fn(Block) -> bool) -> Range<usize> {
+        let (heap, index, count) = (self.heap(block.id.heap()), block.id.index(), bytes / block.size());
+        let first = index / count * count;
+        let joins = |&index: &usize| heap.block(index).descriptor.state() == State::Unused && may_go(heap.block(index));
+        let start = (first..index).rev().take_while(joins).last().unwrap_or(index);
+        let end = (index + 1..heap.window.blocks().min(first + count)).take_while(joins).last().unwrap_or(index) + 1;
+        // What lies beyond the last block is as good as unused.
+        start..if end == heap.window.blocks() { end.next_multiple_of(PAGE_SIZE.div_ceil(block.size())) } else { end }
     }
 
-    /// Purges an unused block, with its neighbours if they share a page, or if a whole huge page can go at once.
+    /// Purges an unused block, and in the same call its unused neighbours: those in its huge page or, if it is smaller
+    /// than a page, in its page.
     fn sweep_unused(&self, block: Block, reason: Reason) -> Swept {
-        let heap = self.heap(block.id.heap());
-        if block.pages() > 0 && block.touched() == [0; 4] {
+        let (heap, shares_page) = (self.heap(block.id.heap()), block.pages() == 0);
+        if !shares_page && block.touched() == [0; 4] {
             return Swept::default();
         }
-        let may_go = |index| reason != Reason::Idle || heap.block(index).descriptor.reach.get() == 0;
-        let huge_page = self.unused_huge_page(block).filter(|group| group.clone().all(may_go));
-        let Some(group) = huge_page.or_else(|| heap.unused_group(block, PAGE_SIZE)) else {
+        let may_go = |other: Block| shares_page || reason != Reason::Idle || other.descriptor.reach.get() == 0;
+        let run = self.unused_run(block, if shares_page { PAGE_SIZE } else { HUGE_PAGE_SIZE }, may_go);
+        let offsets = heap.offsets(run.clone());
+        if offsets.len() < PAGE_SIZE {
             return Swept::default();
-        };
-        let offsets = heap.offsets(group.clone());
+        }
         // SAFETY: every block on these pages is unused.
-        if !unsafe { heap.state.region.purge(offsets.start..offsets.end.next_multiple_of(PAGE_SIZE)) } {
+        if !unsafe { heap.state.region.purge(offsets) } {
             return REFUSED;
         }
-        let bytes = group.map(|index| self.note_purged(heap.block(index), 0..block.pages())).sum();
-        Swept { bytes, ..Swept::default() }
+        let blocks = (run.start..run.end.min(heap.window.blocks())).map(|index| heap.block(index));
+        Swept { bytes: blocks.map(|other| self.note_purged(other, 0..other.pages())).sum(), ..Swept::default() }
     }
 
     fn note_purged(&self, block: Block, pages: Range<usize>) -> usize {
