@@ -48,3 +48,19 @@ pub fn prefetch(range: core::ops::Range<usize>) {
         unsafe { _mm_prefetch::<_MM_HINT_T0>(line as *const i8) };
     }
 }
+
+/// Calls `work` with the stack pointer at `top`.
+///
+/// # Safety
+/// `top` is aligned, and ends enough memory that nothing else uses meanwhile, a signal handler included.
+#[cfg(feature = "fragtool")]
+pub unsafe fn call_on_stack(top: *mut u8, mut work: &mut dyn FnMut()) {
+    extern "C" fn enter(work: &mut &mut dyn FnMut()) {
+        work();
+    }
+    // SAFETY: the caller's promise. `enter` cannot unwind, and keeps r12 as the ABI demands.
+    unsafe {
+        asm!("mov r12, rsp", "mov rsp, {top}", "call {enter}", "mov rsp, r12",
+            top = in(reg) top, enter = sym enter, in("rdi") &raw mut work, out("r12") _, clobber_abi("C"));
+    }
+}

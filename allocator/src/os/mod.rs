@@ -8,6 +8,8 @@ mod clock;
 #[allow(dead_code, reason = "the debug heap uses the rest")]
 pub mod descriptor;
 pub mod environment;
+#[cfg(feature = "fragtool")]
+pub mod file;
 pub mod fork;
 pub mod guarded;
 pub mod instructions;
@@ -24,6 +26,8 @@ pub mod probe;
 mod random;
 pub mod region;
 pub mod settings;
+#[cfg(feature = "fragtool")]
+pub mod signals;
 pub mod sync;
 mod threads;
 pub mod tls;

@@ -1,4 +1,4 @@
-//! Questions that only call supplies and traces put to the kernel.
+//! Questions that only call stacks and traces put to the kernel.
 
 use super::{PAGE_SIZE, map_metadata, syscall};
 use crate::base::field::Field;

@@ -112,7 +112,8 @@ impl Supply<'_> {
     /// must then run a heavy barrier and `settle_claim`.
     pub fn claim(&self) -> usize {
         let mut marked = 0;
-        for (index, entry) in self.entries().iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0) {
+        for (index, entry) in self.entries().iter().enumerate().filter(|(_, entry)| entry.load(Relaxed) != 0)
+        {
             entry.fetch_or(CLAIMED, Relaxed);
             marked = index + 1;
         }

@@ -4,12 +4,14 @@ use core::ffi::{c_int, c_void};
 
 use dfwmalloc_protocol::handshake::{self, ARM_VARIABLE, Beacon, Call, EXIT_VARIABLE, HANDLER_MASK, Request};
 
-use super::file::{File, send_to_stderr};
 use super::own;
 use super::workspace::Workspace;
 use crate::base::field::Field;
-use crate::front::reclaim::{self, Patience};
-use crate::os::{self, PAGE_SIZE, environment, syscall};
+use crate::front::reclaim;
+use crate::os::file::{File, map_named_page, send_to_stderr};
+use crate::os::guarded::Patience;
+use crate::os::signals::set_mask;
+use crate::os::{self, environment};
 use crate::thread::gate;
 
 /// The process that owes `dfwmalloc-fragtool run` a dump at exit, and the call to answer. Its children owe none.
@@ -20,7 +22,7 @@ static EXIT_CALL: Field<u64> = Field::zero();
 pub fn start() {
     let signal = libc::SIGRTMIN() + handshake::SIGNAL_OFFSET;
     if environment::variable(ARM_VARIABLE).is_some_and(handshake::arms) && install_handler(signal) {
-        map_beacon(Beacon { version: handshake::VERSION, signal: signal as u8 });
+        map_named_page(Beacon { version: handshake::VERSION, signal: signal as u8 }.name().as_c_str());
         expect_exit();
     }
 }
@@ -44,27 +46,9 @@ fn install_handler(signal: c_int) -> bool {
     }
 }
 
-fn map_beacon(beacon: Beacon) {
-    let name = beacon.name();
-    // SAFETY: the name ends with a zero.
-    let create = |flags: u32| unsafe {
-        syscall(libc::SYS_memfd_create, [name.as_c_str().as_ptr() as usize, flags as usize])
-    };
-    // Since Linux 6.3 a system may insist on the seal, which older kernels do not know.
-    if let Ok(descriptor) =
-        create(libc::MFD_CLOEXEC | libc::MFD_NOEXEC_SEAL).or_else(|_| create(libc::MFD_CLOEXEC))
-    {
-        let _closed_afterwards = File(descriptor as c_int);
-        let arguments = [0, PAGE_SIZE, libc::PROT_NONE as usize, libc::MAP_PRIVATE as usize, descriptor, 0];
-        // SAFETY: without MAP_FIXED, mmap replaces nothing.
-        let _ = unsafe { syscall(libc::SYS_mmap, arguments) };
-    }
-}
-
 fn expect_exit() -> Option<()> {
     let (parent, call) = str::from_utf8(environment::variable(EXIT_VARIABLE)?).ok()?.split_once(':')?;
-    // SAFETY: the call takes no arguments.
-    (unsafe { syscall(libc::SYS_getppid, []) } == Ok(parent.parse().ok()?)).then_some(())?;
+    (os::probe::parent_id() == parent.parse::<u32>().ok()?).then_some(())?;
     EXIT_CALL.set(call.parse().ok()?);
     EXITING_PROCESS.set(os::process_id());
     // SAFETY: the function belongs to a library that is never unloaded.
@@ -82,14 +66,6 @@ pub extern "C" fn at_exit() {
         }
         set_mask(libc::SIG_SETMASK, previous);
     }
-}
-
-fn set_mask(how: c_int, mask: u64) -> u64 {
-    let mut previous = 0u64;
-    let arguments = [how as usize, &raw const mask as usize, &raw mut previous as usize, 8];
-    // SAFETY: the kernel's signal sets have eight bytes.
-    let _ = unsafe { syscall(libc::SYS_rt_sigprocmask, arguments) };
-    previous
 }
 
 /// Allocates nothing, waits for no lock, and makes no call that changes `errno`.

@@ -1,7 +1,6 @@
 //! Dumps of this process's heap: the walker, run on our own memory, and the signal handler that calls it.
 
-pub(crate) mod file;
-mod handler;
+pub(crate) mod handler;
 mod own;
 mod procfs;
 mod workspace;

@@ -6,8 +6,7 @@ use dfwmalloc_protocol::handshake::Name;
 use dfwmalloc_protocol::writer::Writer;
 use dfwmalloc_walker::procfs::{self, PagemapFile};
 
-use super::file::File;
-use crate::os::syscall;
+use crate::os::file::File;
 
 /// Reads the start of a file. One that cannot be read is empty.
 pub fn read<'a>(path: &[&[u8]], buffer: &'a mut [u8]) -> &'a mut [u8] {
@@ -46,7 +45,7 @@ impl PagemapFile for File {
 
     unsafe fn ioctl(&self, request: usize, argument: usize) -> Option<usize> {
         // SAFETY: the caller vouches for the argument.
-        unsafe { syscall(libc::SYS_ioctl, [self.0 as usize, request, argument]) }.ok()
+        unsafe { File::ioctl(self, request, argument) }.ok()
     }
 }
 

@@ -1,7 +1,6 @@
 //! The memory that a dump of this process works in. It is static, so that a dump works when no more can be
 //! mapped; it serves one dump at a time, and goes back to the kernel after each.
 
-use core::arch::asm;
 use core::cell::UnsafeCell;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -34,7 +33,7 @@ impl Workspace {
         (!IS_TAKEN.swap(true, Acquire)).then(|| Self(()))
     }
 
-    /// The wait is bounded, because the holder may be this very thread, further up its stack.
+    /// The wait is bounded, because the holder may be this very thread, further up its thread stack.
     pub fn wait_for() -> Option<Self> {
         (0..WAIT_MS).find_map(|_| {
             Self::try_take().or_else(|| {
@@ -49,19 +48,12 @@ impl Workspace {
         unsafe { &mut *MEMORY.scratch.get() }
     }
 
-    /// Runs `work` on the workspace's own stack: a signal may find a thread with very little of its own.
+    /// Runs `work` on a thread stack of the workspace's own: a signal may find a thread with very little of its own.
     /// Signals must be blocked, or the kernel would put the next one's frame over this one's.
-    pub fn run(&mut self, mut work: &mut dyn FnMut(&mut Scratch)) {
-        extern "C" fn enter(work: &mut &mut dyn FnMut(&mut Scratch), workspace: &mut Workspace) {
-            work(workspace.scratch());
-        }
-        let top = MEMORY.stack.get().wrapping_add(1);
-        // SAFETY: the stack is ours and aligned. `enter` cannot unwind, and keeps r12 as the ABI demands.
-        unsafe {
-            asm!("mov r12, rsp", "mov rsp, {top}", "call {enter}", "mov rsp, r12",
-                top = in(reg) top, enter = sym enter, in("rdi") &raw mut work, in("rsi") &raw mut *self,
-                out("r12") _, clobber_abi("C"));
-        }
+    pub fn run(&mut self, work: &mut dyn FnMut(&mut Scratch)) {
+        let top = MEMORY.stack.get().wrapping_add(1).cast();
+        // SAFETY: the memory is aligned, and this workspace has it to itself.
+        unsafe { os::instructions::call_on_stack(top, &mut || work(self.scratch())) };
     }
 }
 

@@ -10,7 +10,7 @@ mod tick;
 pub use tick::{Call, note_batch, tick_if_due};
 
 use crate::os;
-pub use crate::os::guarded::Patience;
+use crate::os::guarded::Patience;
 use crate::store::arena::{Arena, registry};
 use crate::store::huge;
 use crate::thread::{collect, threads};

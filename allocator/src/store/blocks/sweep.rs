@@ -216,11 +216,19 @@ impl Blocks {
     fn unused_run(&self, block: Block, bytes: usize, may_go: impl Fn(Block) -> bool) -> Range<usize> {
         let (heap, index, count) = (self.heap(block.id.heap()), block.id.index(), bytes / block.size());
         let first = index / count * count;
-        let joins = |&index: &usize| heap.block(index).descriptor.state() == State::Unused && may_go(heap.block(index));
+        let joins = |&index: &usize| {
+            heap.block(index).descriptor.state() == State::Unused && may_go(heap.block(index))
+        };
         let start = (first..index).rev().take_while(joins).last().unwrap_or(index);
-        let end = (index + 1..heap.window.blocks().min(first + count)).take_while(joins).last().unwrap_or(index) + 1;
+        let end =
+            (index + 1..heap.window.blocks().min(first + count)).take_while(joins).last().unwrap_or(index)
+                + 1;
         // What lies beyond the last block is as good as unused.
-        start..if end == heap.window.blocks() { end.next_multiple_of(PAGE_SIZE.div_ceil(block.size())) } else { end }
+        start..if end == heap.window.blocks() {
+            end.next_multiple_of(PAGE_SIZE.div_ceil(block.size()))
+        } else {
+            end
+        }
     }
 
     /// Purges an unused block, and in the same call its unused neighbours: those in its huge page or, if it is smaller
@@ -230,7 +238,8 @@ impl Blocks {
         if !shares_page && block.touched() == [0; 4] {
             return Swept::default();
         }
-        let may_go = |other: Block| shares_page || reason != Reason::Idle || other.descriptor.reach.get() == 0;
+        let may_go =
+            |other: Block| shares_page || reason != Reason::Idle || other.descriptor.reach.get() == 0;
         let run = self.unused_run(block, if shares_page { PAGE_SIZE } else { HUGE_PAGE_SIZE }, may_go);
         let offsets = heap.offsets(run.clone());
         if offsets.len() < PAGE_SIZE {
@@ -241,7 +250,10 @@ impl Blocks {
             return REFUSED;
         }
         let blocks = (run.start..run.end.min(heap.window.blocks())).map(|index| heap.block(index));
-        Swept { bytes: blocks.map(|other| self.note_purged(other, 0..other.pages())).sum(), ..Swept::default() }
+        Swept {
+            bytes: blocks.map(|other| self.note_purged(other, 0..other.pages())).sum(),
+            ..Swept::default()
+        }
     }
 
     fn note_purged(&self, block: Block, pages: Range<usize>) -> usize {

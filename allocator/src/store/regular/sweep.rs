@@ -80,9 +80,11 @@ impl Regular {
         let pages: [u64; GROUP_WORDS] = core::array::from_fn(|word| {
             group.dirty[word].get() & !if spare_recent { group.recent[word].get() } else { 0 }
         });
-        let runs =
-            bits::runs(0..GROUP_PAGES, |word| pages[word]).map(|run| first + run.start..first + run.end);
-        let bytes = runs.fold(Some(0), |bytes, run| self.purge(run).and_then(|more| Some(bytes? + more)));
+        let mut bytes = Some(0);
+        for run in bits::runs(0..GROUP_PAGES, |word| pages[word]) {
+            bytes =
+                self.purge(first + run.start..first + run.end).zip(bytes).map(|(more, bytes)| bytes + more);
+        }
         if group.dirty.iter().all(|word| word.get() == 0) {
             self.dirty_groups[index / 64].update(|groups| groups & !(1 << (index % 64)));
         }

@@ -3,36 +3,29 @@
 
 use core::ffi::{CStr, c_int};
 
-use crate::os::{Errno, syscall};
+use super::descriptor::{self, Descriptor};
+use super::{Errno, PAGE_SIZE, signals, syscall};
 
 /// How long a reader may take nothing before we give up on it.
 const PATIENCE_MS: usize = 1000;
 
 /// An open file, closed when dropped.
-pub struct File(pub c_int);
+pub struct File(c_int);
 
 impl File {
     /// A file that this creates is for our user alone.
     pub fn open(path: &CStr, flags: c_int) -> Result<Self, Errno> {
-        let flags = flags | libc::O_CLOEXEC | libc::O_NOCTTY;
-        // SAFETY: the path ends with a zero.
-        unsafe {
-            syscall(
-                libc::SYS_openat,
-                [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags as usize, 0o600],
-            )
-        }
-        .map(|descriptor| Self(descriptor as c_int))
+        Descriptor::open(path, flags).map(|descriptor| Self(descriptor.0))
     }
 
     /// Opens a tool's pipe, if it is a pipe and belongs to our user, and removes its name. The name goes even
     /// if the tool has died.
     pub fn claim_pipe(path: &CStr) -> Option<Self> {
-        is_own_pipe(libc::AT_FDCWD, path, libc::AT_SYMLINK_NOFOLLOW).then_some(())?;
+        is_own_pipe(descriptor::status_of(path)).then_some(())?;
         let opened = Self::open(path, libc::O_WRONLY | libc::O_NONBLOCK | libc::O_NOFOLLOW);
         // SAFETY: the path ends with a zero.
         let _ = unsafe { syscall(libc::SYS_unlinkat, [libc::AT_FDCWD as usize, path.as_ptr() as usize]) };
-        opened.ok().filter(|pipe| is_own_pipe(pipe.0, c"", libc::AT_EMPTY_PATH))
+        opened.ok().filter(|pipe| is_own_pipe(Descriptor(pipe.0).status()))
     }
 
     /// Reads as much as there is from `offset` on.
@@ -51,6 +44,13 @@ impl File {
         buffer.get_mut(..length).unwrap_or_default()
     }
 
+    /// # Safety
+    /// The argument suits the request.
+    pub unsafe fn ioctl(&self, request: usize, argument: usize) -> Result<usize, Errno> {
+        // SAFETY: the caller's promise.
+        unsafe { syscall(libc::SYS_ioctl, [self.0 as usize, request, argument]) }
+    }
+
     /// Writes to a pipe that does not block. See [`send`].
     pub fn send(&self, bytes: &[u8]) -> bool {
         send(self.0, bytes, usize::MAX)
@@ -59,20 +59,31 @@ impl File {
 
 impl Drop for File {
     fn drop(&mut self) {
-        // SAFETY: the descriptor is ours.
-        let _ = unsafe { syscall(libc::SYS_close, [self.0 as usize]) };
+        Descriptor(self.0).close();
     }
 }
 
-fn is_own_pipe(directory: c_int, path: &CStr, flags: c_int) -> bool {
-    // SAFETY: `stat` holds only integers; the kernel fills it, and reads the path up to its zero.
-    unsafe {
-        let mut status: libc::stat = core::mem::zeroed();
-        let arguments =
-            [directory as usize, path.as_ptr() as usize, &raw mut status as usize, flags as usize];
-        syscall(libc::SYS_newfstatat, arguments).is_ok()
-            && status.st_mode & libc::S_IFMT == libc::S_IFIFO
-            && syscall(libc::SYS_geteuid, []) == Ok(status.st_uid as usize)
+fn is_own_pipe(status: Result<libc::stat, Errno>) -> bool {
+    // SAFETY: the call takes no arguments.
+    let user = unsafe { syscall(libc::SYS_geteuid, []) };
+    status.is_ok_and(|status| {
+        status.st_mode & libc::S_IFMT == libc::S_IFIFO && user == Ok(status.st_uid as usize)
+    })
+}
+
+/// Maps an empty page with this name, which other processes can see in `/proc/PID/maps`.
+pub fn map_named_page(name: &CStr) {
+    // SAFETY: the name ends with a zero.
+    let create =
+        |flags: u32| unsafe { syscall(libc::SYS_memfd_create, [name.as_ptr() as usize, flags as usize]) };
+    // Since Linux 6.3 a system may insist on the seal, which older kernels do not know.
+    if let Ok(descriptor) =
+        create(libc::MFD_CLOEXEC | libc::MFD_NOEXEC_SEAL).or_else(|_| create(libc::MFD_CLOEXEC))
+    {
+        let _closed_afterwards = File(descriptor as c_int);
+        let arguments = [0, PAGE_SIZE, libc::PROT_NONE as usize, libc::MAP_PRIVATE as usize, descriptor, 0];
+        // SAFETY: without MAP_FIXED, mmap replaces nothing.
+        let _ = unsafe { syscall(libc::SYS_mmap, arguments) };
     }
 }
 
@@ -84,15 +95,21 @@ pub fn send_to_stderr(bytes: &[u8]) -> bool {
 /// Writes everything, unless the reader is gone or takes nothing for a second. The caller has blocked the
 /// signals that a failed write raises.
 fn send(descriptor: c_int, mut bytes: &[u8], piece: usize) -> bool {
-    let pending_before = pending_signals();
+    let pending_before = signals::pending();
     while !bytes.is_empty() && becomes_writable(descriptor) {
         let arguments = [descriptor as usize, bytes.as_ptr() as usize, bytes.len().min(piece)];
         // SAFETY: the kernel reads no more than `bytes` has.
         match unsafe { syscall(libc::SYS_write, arguments) } {
             Ok(count @ 1..) => bytes = bytes.get(count..).unwrap_or_default(),
             Err(libc::EAGAIN | libc::EINTR) => {}
-            Err(libc::EPIPE) => return discard(libc::SIGPIPE, pending_before),
-            Err(libc::EFBIG) => return discard(libc::SIGXFSZ, pending_before),
+            Err(libc::EPIPE) => {
+                signals::take_back(libc::SIGPIPE, pending_before);
+                break;
+            }
+            Err(libc::EFBIG) => {
+                signals::take_back(libc::SIGXFSZ, pending_before);
+                break;
+            }
             _ => break,
         }
     }
@@ -104,22 +121,4 @@ fn becomes_writable(descriptor: c_int) -> bool {
     let mut polled = libc::pollfd { fd: descriptor, events: libc::POLLOUT, revents: 0 };
     // SAFETY: there is one `pollfd`.
     unsafe { syscall(libc::SYS_poll, [&raw mut polled as usize, 1, PATIENCE_MS]) == Ok(1) }
-}
-
-fn pending_signals() -> u64 {
-    let mut set = 0u64;
-    // SAFETY: the kernel's signal set has eight bytes.
-    let _ = unsafe { syscall(libc::SYS_rt_sigpending, [&raw mut set as usize, 8]) };
-    set
-}
-
-/// Takes back the signal that a failed write raised, unless it merged with one of the program's. Returns false.
-fn discard(signal: c_int, pending_before: u64) -> bool {
-    let (set, at_once) = (1u64 << (signal - 1), libc::timespec { tv_sec: 0, tv_nsec: 0 });
-    if pending_before & set == 0 {
-        let arguments = [&raw const set as usize, 0, &raw const at_once as usize, 8];
-        // SAFETY: the kernel reads the set and the time.
-        let _ = unsafe { syscall(libc::SYS_rt_sigtimedwait, arguments) };
-    }
-    false
 }
