@@ -39,9 +39,18 @@ impl<const CAPACITY: usize> Parcel<CAPACITY> {
         length + 1 == CAPACITY
     }
 
+    /// Adds an entry, unless that would fill the parcel or, with `check`, repeat the last one. Returns whether it did.
     #[inline(always)]
-    pub fn has_room_for_two(&self) -> bool {
-        self.length.load(Relaxed) < CAPACITY - 1
+    pub fn try_add(&self, entry: usize, check: bool) -> bool {
+        let length = self.length.load(Relaxed);
+        if length >= CAPACITY - 1
+            || (check && self.entries[length.wrapping_sub(1) % CAPACITY].load(Relaxed) == entry)
+        {
+            return false;
+        }
+        self.entries[length].store(entry, Relaxed);
+        self.length.store(length + 1, Release);
+        true
     }
 
     pub fn clear(&self) {

@@ -34,21 +34,17 @@ impl Cache {
     /// Frees a slot of another arena, unless it was freed last or would fill its parcel: those take a lock.
     #[inline(always)]
     pub fn send(&'static self, address: usize) -> bool {
-        let send = || {
-            let (thread, arena) = (self.thread()?, registry::arena(arena_of(address))?);
-            let is_remote = !CRYPTO && arena.uses_caches() && !arena.continues(thread.home.get());
-            let class = is_remote.then(|| arena.class_of_slot(address))??;
-            let (outbox, bucket) = (&thread.outbox, arena.ordinal.get() % BUCKETS);
-            let (parcel, bytes) =
-                (outbox.filling[bucket].get()?, outbox.bytes[bucket].get() + class.size() as u32);
-            (bytes < MAX_BYTES && parcel.has_room_for_two() && !(CHECKS && parcel.newest() == address)).then(
-                || {
-                    outbox.bytes[bucket].set(bytes);
-                    parcel.add(address);
-                },
-            )
-        };
-        send().is_some()
+        let Some(arena) = registry::arena(arena_of(address)) else { return false };
+        let Some(thread) = self.thread() else { return false };
+        if CRYPTO || !arena.uses_caches() || arena.continues(thread.home.get()) {
+            return false;
+        }
+        let Some(class) = arena.class_of_slot(address) else { return false };
+        let (outbox, bucket) = (&thread.outbox, arena.ordinal.get() % BUCKETS);
+        let bytes = outbox.bytes[bucket].get() + class.size() as u32;
+        let Some(parcel) = outbox.filling[bucket].get().filter(|_| bytes < MAX_BYTES) else { return false };
+        outbox.bytes[bucket].set(bytes);
+        parcel.try_add(address, CHECKS)
     }
 }
 
