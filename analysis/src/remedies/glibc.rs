@@ -1,14 +1,15 @@
 //! The remedies for glibc's heap. They are alternatives, so their prices overlap.
 
-use dfwmalloc_protocol::dump::Glibc;
+use dfwmalloc_protocol::dump::{Glibc, GlibcArena};
 
 use super::{Accuracy, Action, Remedy};
 use crate::{Analysis, Class, Usage};
 
 /// With so few arenas, a limit of two would change little.
 const FEW_ARENAS: usize = 4;
-/// What DFWMalloc keeps for itself: a fixed part, and one byte in so many of the heap for its tables.
+/// What DFWMalloc keeps for itself: a fixed part, one for each thread, and one byte in so many of the heap.
 const OUR_FIXED_BYTES: u64 = 1 << 20;
+const OUR_BYTES_PER_THREAD: u64 = 32 << 10;
 const OUR_SHARE: u64 = 64;
 
 /// What a remedy for glibc's heap does.
@@ -20,6 +21,8 @@ pub enum GlibcAction {
     LimitArenas(u64),
     /// Restart with the thresholds for mapping and for trimming fixed where they start.
     FixThresholds,
+    /// Restart with no tcache.
+    DisableTcache,
     /// Restart on DFWMalloc.
     UseDfwmalloc,
 }
@@ -31,6 +34,7 @@ impl GlibcAction {
             Self::MallocTrim => "malloc_trim",
             Self::LimitArenas(_) => "malloc_arena_max",
             Self::FixThresholds => "malloc_thresholds",
+            Self::DisableTcache => "malloc_tcache",
             Self::UseDfwmalloc => "restart_on_dfwmalloc",
         }
     }
@@ -43,7 +47,8 @@ pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
     // What the reader could not tell apart may be free as well.
     let is_doubtful = glibc.unread.unknown + glibc.unread.missing > analysis.ledger.free_releasable / 20;
     let counted = analysis.accuracy(if is_doubtful { Accuracy::Estimate } else { Accuracy::Exact });
-    let due_to_thresholds = glibc.arenas.values().map(|arena| arena.due_to_thresholds).sum();
+    let sum = |figure: fn(&GlibcArena) -> u64| glibc.arenas.values().map(figure).sum();
+    let due_to_thresholds = sum(|it| it.due_to_thresholds);
     let remedies = [
         Some((GlibcAction::MallocTrim, analysis.ledger.free_releasable, counted)),
         Some((
@@ -52,6 +57,11 @@ pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
             Accuracy::Estimate,
         )),
         limit_arenas(analysis, glibc),
+        Some((
+            GlibcAction::DisableTcache,
+            arenas(analysis).waste().min(sum(|it| it.tcache)),
+            Accuracy::Bound,
+        )),
         use_dfwmalloc(analysis, glibc),
     ];
     let remedy = |(action, bytes, accuracy)| Remedy { action: Action::Glibc(action), bytes, accuracy };
@@ -65,10 +75,11 @@ fn arenas(analysis: &Analysis<'_>) -> Usage {
 }
 
 /// Threads that share an arena reuse each other's free chunks, but only if they need them at different times, which
-/// no dump shows. At best, the waste of all arenas but one goes.
+/// no dump shows. At best, the waste of all arenas but one goes. Each thread keeps its tcache.
 fn limit_arenas(analysis: &Analysis<'_>, glibc: &Glibc) -> Option<Price> {
     let limit = if glibc.arenas.len() > FEW_ARENAS { 2 } else { 1 };
-    let wastes = || analysis.arenas.iter().filter(|arena| !arena.is_python).map(|arena| arena.usage.waste());
+    let wastes =
+        || analysis.arenas.iter().filter_map(|it| Some(it.usage.waste().saturating_sub(it.glibc?.tcache)));
     let bytes = wastes().sum::<u64>() - wastes().max()?;
     Some((GlibcAction::LimitArenas(limit), bytes, Accuracy::Bound))
 }
@@ -78,7 +89,11 @@ fn limit_arenas(analysis: &Analysis<'_>, glibc: &Glibc) -> Option<Price> {
 fn use_dfwmalloc(analysis: &Analysis<'_>, glibc: &Glibc) -> Option<Price> {
     let free_pages = analysis.classes.iter().find(|class| class.class == Class::FreePages)?.usage.waste();
     let heap = arenas(analysis);
-    let expected = free_pages.saturating_sub(OUR_FIXED_BYTES + heap.resident() / OUR_SHARE);
+    let threads: u64 = glibc.arenas.values().map(|arena| arena.threads).sum();
+    let ours = threads
+        .saturating_mul(OUR_BYTES_PER_THREAD)
+        .saturating_add(OUR_FIXED_BYTES + heap.resident() / OUR_SHARE);
+    let expected = free_pages.saturating_sub(ours);
     glibc.is_shared.then(|| match expected >= analysis.least_worthwhile() {
         true => (GlibcAction::UseDfwmalloc, expected, Accuracy::Estimate),
         false => (GlibcAction::UseDfwmalloc, heap.waste(), Accuracy::Bound),

@@ -49,6 +49,10 @@ pub fn advice(action: GlibcAction, analysis: &Analysis<'_>, pid: &str) -> String
              MALLOC_MMAP_THRESHOLD_={FIRST_THRESHOLD} MALLOC_TRIM_THRESHOLD_={FIRST_THRESHOLD}\n\
              Each large block then costs system calls and page faults."
         ),
+        GlibcAction::DisableTcache => "Restart with GLIBC_TUNABLES=glibc.malloc.tcache_count=0\n\
+             It saves this only if other threads can reuse the chunks,\n\
+             and each small malloc and free gets slower."
+            .into(),
         GlibcAction::UseDfwmalloc => {
             let is_bound = |it: &dfwmalloc_analysis::Remedy| {
                 it.action == Action::Glibc(action) && it.accuracy == Accuracy::Bound

@@ -50,12 +50,13 @@ struct Shape {
 }
 
 impl Shape {
+    /// A chunk is 16 bytes larger than was asked for where the rest of a free one would have been too small.
     fn of_chunk(size: u64) -> Option<Self> {
         match size {
-            0x250 => Some(Self { bins: 64, count_width: 1, counts_room: false }),
-            0x290 => Some(Self { bins: 64, count_width: 2, counts_room: false }),
+            0x250 | 0x260 => Some(Self { bins: 64, count_width: 1, counts_room: false }),
+            0x290 | 0x2a0 => Some(Self { bins: 64, count_width: 2, counts_room: false }),
             // One version asks for the size of the chunk in place of that of the block.
-            0x300 | 0x310 => Some(Self { bins: 76, count_width: 2, counts_room: true }),
+            0x300 | 0x310 | 0x320 => Some(Self { bins: 76, count_width: 2, counts_room: true }),
             _ => None,
         }
     }

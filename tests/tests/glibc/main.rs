@@ -37,6 +37,15 @@ fn a_static_stripped_program() {
 }
 
 #[test]
+fn the_tcaches_of_threads_that_share_an_arena() {
+    let mut command = Command::new(support::heap_program(&[]));
+    let target = support::shaped(command.env("MALLOC_ARENA_MAX", "2"), &["thread thin 1 1000 900 0"; 60]);
+    let report = support::report_of(target.pid());
+    assert!(report["glibc"]["tcache"].as_u64().unwrap() > 10 << 20);
+    assert!(report["live"].as_u64().unwrap() < 60 * 1100, "{}", report["live"]);
+}
+
+#[test]
 fn tunables_that_change_the_heap() {
     for tunable in ["tcache_count=0", "tcache_count=3000", "mxfast=0", "hugetlb=1", "top_pad=4000000"] {
         heaps::every_kind_of_bin(&|| {

@@ -55,6 +55,19 @@ fn a_limit_on_arenas_saves_nearly_its_bound_where_threads_take_turns() {
 }
 
 #[test]
+fn many_idle_threads_are_better_off_with_no_tcache_than_with_fewer_arenas() {
+    let steps = ["thread thin 1 1000 900 0"; 150];
+    // As on a machine with one processor.
+    let eight_arenas = ("MALLOC_ARENA_MAX", "8");
+    let target = shaped(Command::new(heap_program(&[])).envs([eight_arenas]), &steps);
+    let (bytes, accuracy) = price(&target, "malloc_tcache").unwrap();
+    assert_eq!(accuracy, "bound");
+    assert!(price(&target, "malloc_arena_max").is_none_or(|(other, _)| other < bytes / 5));
+    let without = shaped(restarted(&target, "GLIBC_TUNABLES").envs([eight_arenas]), &steps);
+    assert_near(saving(&target, &without), bytes, bytes / 5);
+}
+
+#[test]
 fn fixed_thresholds_save_what_their_rise_cost() {
     const RISE: &str = "thin 20000000 20000000 1 0";
     let in_holes = [RISE, "interleave 5000 1000000 40"];
