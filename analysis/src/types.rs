@@ -7,7 +7,8 @@ use std::fmt;
 
 use dfwmalloc_protocol::dump::{Holding, Python, Type};
 
-use crate::{Analysis, growth};
+use crate::sharing::scaled;
+use crate::{Analysis, Ledger, Usage, growth};
 
 /// No sum of figures from a dump goes beyond this, so that each difference fits an `i64`.
 const LIMIT: u64 = 1 << 56;
@@ -93,6 +94,26 @@ impl Analysis<'_> {
         })
     }
 
+    /// The types as they count in a tree, of whose ledger this process has `share`. What is on its own pages counts in
+    /// full, and the rest is divided as the ledger divides it.
+    pub fn types_within(&self, share: &Ledger) -> Option<Types> {
+        let (mut types, all, shared) = (self.types()?, &self.heap, &self.sharing.shared);
+        let others_have = |figure: fn(&Usage) -> u64, ours: u64| {
+            (figure(all).saturating_sub(ours).min(figure(shared)), figure(shared))
+        };
+        let [used, pinned] =
+            [others_have(|it| it.used, share.used), others_have(|it| it.free_pinned, share.free_pinned)];
+        let named = types.ranked.iter_mut().map(|it| &mut it.1);
+        for it in named.chain(types.unnamed.iter_mut().map(|it| &mut it.1)) {
+            let figures = [(&mut it.count, used), (&mut it.live, used), (&mut it.pinned, pinned)];
+            for ((figure, (part, whole)), on_shared_pages) in figures.into_iter().zip(it.shared) {
+                // To the nearest, or each process would add an object.
+                *figure = figure.saturating_sub(scaled(2 * on_shared_pages, part, whole).div_ceil(2));
+            }
+        }
+        Some(types)
+    }
+
     /// The type to start with, if one stands out. A Python object's numbers and strings pin as much as it does, and
     /// go when it goes, so a class comes before them.
     pub fn worst_type(&self) -> Option<(TypeName, Holding)> {
@@ -137,7 +158,7 @@ impl Types {
     }
 }
 
-/// The types of several processes. An object on a page that they share counts once for each.
+/// The types of several processes.
 impl std::iter::Sum for Types {
     fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
         let mut all = Self::default();
@@ -159,6 +180,7 @@ pub fn total_holding<'a>(holdings: impl IntoIterator<Item = &'a Holding>) -> Hol
         live_margin: combined(sum.live_margin, next.live_margin),
         pinned: LIMIT.min(sum.pinned + next.pinned),
         pinned_margin: combined(sum.pinned_margin, next.pinned_margin),
+        shared: [0, 1, 2].map(|index| LIMIT.min(sum.shared[index] + next.shared[index])),
     })
 }
 

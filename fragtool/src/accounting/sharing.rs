@@ -40,11 +40,19 @@ pub fn proportional(process: &Process) -> Option<Proportional> {
     })
 }
 
+pub fn pagemap(process: &Process) -> Option<File> {
+    File::open(process.live_thread().ok()?.folder.join("pagemap")).ok()
+}
+
+/// Tells whether a page is shared. It is quickest for pages in order.
+pub fn probe(pagemap: &File) -> impl FnMut(u64) -> bool {
+    let mut entries = Entries { pagemap, first: 0, bytes: Vec::new(), end: u64::MAX };
+    move |page| entries.is_shared(page)
+}
+
 /// The shared pages, as a dump has them.
 pub fn shared_pages(process: &Process, source: &mut dyn Source, regions: &[Region]) -> Vec<(u64, Mask)> {
-    let pagemap =
-        process.live_thread().ok().and_then(|thread| File::open(thread.folder.join("pagemap")).ok());
-    let Some(pagemap) = pagemap else { return Vec::new() };
+    let Some(pagemap) = pagemap(process) else { return Vec::new() };
     let mut windows = Windows::default();
     for region in regions.iter().filter(|region| region.anonymous > 0 && region.shared > 0) {
         // The kernel's page of zeros would look shared, and `resident` leaves it out.

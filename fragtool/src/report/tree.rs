@@ -112,23 +112,10 @@ impl<'a> TreeReport<'a> {
         caveats
     }
 
-    /// Each process's types count by its share of its heap.
     fn types(&self) -> Option<Types> {
-        let of_member = |(analysis, share): (&Analysis<'_>, &Balance)| {
-            let mut types = analysis.types()?;
-            let used = Percent::of(share.ledger.used, analysis.ledger.used).0 / 100.0;
-            let pinned = Percent::of(share.ledger.free_pinned, analysis.ledger.free_pinned).0 / 100.0;
-            let holdings = types.ranked.iter_mut().map(|it| &mut it.1);
-            for it in holdings.chain(types.unnamed.iter_mut().map(|it| &mut it.1)) {
-                let of_used = [&mut it.count, &mut it.live, &mut it.live_margin].map(|it| (it, used));
-                let of_pinned = [&mut it.pinned, &mut it.pinned_margin].map(|it| (it, pinned));
-                for (figure, part) in of_used.into_iter().chain(of_pinned) {
-                    *figure = (*figure as f64 * part).round() as u64;
-                }
-            }
-            Some(types)
-        };
-        let all = Vec::from_iter(self.analyses.iter().zip(&self.tree.shares).filter_map(of_member));
+        let members = self.analyses.iter().zip(&self.tree.shares);
+        let all =
+            Vec::from_iter(members.filter_map(|(analysis, share)| analysis.types_within(&share.ledger)));
         (!all.is_empty()).then(|| all.into_iter().sum())
     }
 

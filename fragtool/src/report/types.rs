@@ -199,7 +199,7 @@ struct Figures {
 }
 
 impl From<Holding> for Figures {
-    fn from(Holding { count, live, live_margin, pinned, pinned_margin }: Holding) -> Self {
+    fn from(Holding { count, live, live_margin, pinned, pinned_margin, .. }: Holding) -> Self {
         Self { pinned_bytes: pinned, pinned_margin, live_bytes: live, live_margin, count }
     }
 }

@@ -49,11 +49,15 @@ pub struct Holding {
     pub pinned: u64,
     /// The margin of `pinned`.
     pub pinned_margin: u64,
+    /// The parts of `count`, `live` and `pinned` that are on pages that another process maps too.
+    pub shared: [u64; 3],
 }
 
 impl Holding {
-    fn figures(&self) -> [u64; 5] {
+    fn figures(&self) -> impl Iterator<Item = u64> {
         [self.count, self.live, self.live_margin, self.pinned, self.pinned_margin]
+            .into_iter()
+            .chain(self.shared)
     }
 }
 
@@ -64,14 +68,14 @@ impl Naming {
         for (&id, Type { language, module, name, holding, .. }) in &self.types {
             let mut note = writer.note("type");
             note.number(id);
-            holding.figures().into_iter().for_each(|figure| _ = note.number(figure));
+            holding.figures().for_each(|figure| _ = note.number(figure));
             let module = module.as_deref().unwrap_or("-");
             note.text(language.as_bytes()).text(module.as_bytes()).text(name.as_bytes());
         }
         for (&size, holding) in &self.unnamed {
             let mut note = writer.note("unnamed");
             note.number(size);
-            holding.figures().into_iter().for_each(|figure| _ = note.number(figure));
+            holding.figures().for_each(|figure| _ = note.number(figure));
         }
         for (&id, found) in &self.types {
             for (address, mask) in &found.pages {

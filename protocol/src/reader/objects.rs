@@ -49,5 +49,6 @@ fn holding(words: &mut Words<'_>) -> Result<Holding, String> {
         live_margin: next()?,
         pinned: next()?,
         pinned_margin: next()?,
+        shared: [next()?, next()?, next()?],
     })
 }

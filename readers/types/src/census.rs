@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use crate::blocks::Block;
 use crate::cxx::Classes;
 use crate::pins::Pins;
-use crate::tally::{Amount, Tally, Uncertain};
+use crate::tally::{Amount, Page, Tally, Uncertain};
 
 /// Unnamed blocks larger than this are grouped by powers of two.
 const LARGEST_OWN_GROUP: u64 = 1024;
@@ -50,6 +50,7 @@ pub struct Census<'a, 'p> {
     pins: Pins<'a>,
     objects: Option<&'a mut Objects>,
     classes: Classes,
+    is_shared: &'a mut dyn FnMut(u64) -> bool,
     /// A page is read with a chance in proportion to what its blocks hold and pin, and for certain from this much on.
     certain_from: f64,
     groups: Vec<Group>,
@@ -67,6 +68,7 @@ impl<'a, 'p> Census<'a, 'p> {
         program: &'a mut Program<'p>,
         pins: Pins<'a>,
         objects: Option<&'a mut Objects>,
+        is_shared: &'a mut dyn FnMut(u64) -> bool,
         most_pages: u64,
     ) -> Self {
         let (pages, bytes) = pins.extent();
@@ -74,6 +76,7 @@ impl<'a, 'p> Census<'a, 'p> {
             program,
             pins,
             objects,
+            is_shared,
             classes: Classes::default(),
             certain_from: if pages > most_pages { bytes / most_pages as f64 } else { 0.0 },
             groups: Vec::new(),
@@ -90,19 +93,20 @@ impl<'a, 'p> Census<'a, 'p> {
     /// Takes in the blocks that start on one page, of which there is at least one.
     pub fn count(&mut self, blocks: &[Block]) {
         let (rates, live) = (self.pins.rates(blocks), blocks.iter().map(|block| block.size).sum());
-        let (page, last) = (blocks[0].start / PAGE, &blocks[blocks.len() - 1]);
+        let (number, last) = (blocks[0].start / PAGE, &blocks[blocks.len() - 1]);
         let whole =
             Amount { count: blocks.len() as f64, live: live as f64, pinned: rates.of_all(last, live) };
         let chance = (whole.live + whole.pinned) / self.certain_from;
+        let page = Page { whole, chance, is_shared: (self.is_shared)(number) };
         self.naming.pages += 1;
         if chance < 1.0 {
-            self.uncertain.add(whole);
-            if lot(blocks[0].start / PAGE) >= chance {
+            self.uncertain.add(page);
+            if lot(number) >= chance {
                 return;
             }
         }
         self.naming.pages_read += 1;
-        self.read.add(whole, whole, chance);
+        self.read.add(whole, page);
 
         let start = blocks[0].pointer();
         self.copy(start, last.end().min(last.pointer() + HEAD_SIZE));
@@ -124,8 +128,8 @@ impl<'a, 'p> Census<'a, 'p> {
         }
         for index in self.on_page.drain(..) {
             let group = &mut self.groups[index];
-            group.tally.add(std::mem::take(&mut group.part), whole, chance);
-            group.pages.extend(group.is_named.then_some(page));
+            group.tally.add(std::mem::take(&mut group.part), page);
+            group.pages.extend(group.is_named.then_some(number));
         }
     }
 

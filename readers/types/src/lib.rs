@@ -24,6 +24,16 @@ use pins::Pins;
 /// Of a heap with more pages than this, about so many are read to name the types.
 pub const MOST_PAGES: u64 = 32_768;
 
+/// How to read.
+pub struct Options<'a> {
+    /// Most often [`MOST_PAGES`].
+    pub most_pages: u64,
+    /// Whether another process maps the page with this number too.
+    pub is_shared: &'a mut dyn FnMut(u64) -> bool,
+    /// Is told how far the reading of Python's arenas has come.
+    pub progress: Progress<'a>,
+}
+
 /// The source gave up. The dump is whole, but has no types.
 #[derive(Debug)]
 pub struct OutOfTime;
@@ -35,8 +45,7 @@ pub fn complete(
     text: &mut Vec<u8>,
     program: &mut Program<'_>,
     chunks: impl Iterator<Item = (u64, u64)>,
-    most_pages: u64,
-    progress: Progress<'_>,
+    options: Options<'_>,
 ) -> Result<(), OutOfTime> {
     let found = dfwmalloc_python::find(program);
     if found.is_none() && !cxx::is_in_program(program) {
@@ -44,11 +53,12 @@ pub fn complete(
     }
     // Whoever reads this dump next will say what is wrong with it.
     let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return Ok(()) };
-    let mut python = found.map(|found| found.read(program, &malloc, progress));
+    let mut python = found.map(|found| found.read(program, &malloc, options.progress));
     let pools = python.iter().flat_map(|it| &it.rows);
     let all = malloc.rows().iter().chain(pools).cloned().collect();
     let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);
-    let naming = name(program, &Analysis::new(&whole), python.as_mut(), chunks, most_pages);
+    let naming =
+        name(program, &Analysis::new(&whole), python.as_mut(), chunks, options.is_shared, options.most_pages);
     text::append(text, |writer| {
         python.iter().for_each(|it| it.summary.write(&it.rows, writer));
         naming.iter().for_each(|it| it.write(writer));
@@ -74,10 +84,11 @@ fn name(
     analysis: &Analysis<'_>,
     python: Option<&mut Reading>,
     chunks: impl Iterator<Item = (u64, u64)>,
+    is_shared: &mut dyn FnMut(u64) -> bool,
     most_pages: u64,
 ) -> Option<Naming> {
     let (arenas, objects) = python.map_or((&[][..], None), |it| (&it.arenas, it.objects.as_mut()));
-    let mut census = Census::new(program, Pins::new(analysis, arenas), objects, most_pages);
+    let mut census = Census::new(program, Pins::new(analysis, arenas), objects, is_shared, most_pages);
     let mut page = Vec::new();
     for view in analysis.rows.iter().filter(|view| blocks::shows_blocks(view.row)) {
         blocks::by_page(blocks::of_row(view.row), &mut page, |blocks| census.count(blocks));

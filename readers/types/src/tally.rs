@@ -3,6 +3,7 @@
 //! A page that was certain to be read counts as it is. The others are scaled up by their chances, and then by one
 //! ratio that makes them add up to what the masks say of all such pages. Pages that are mostly free have a ratio
 //! of their own: the few survivors on them would otherwise be scaled by what a dense type's pages happen to yield.
+//! So have shared pages.
 
 use dfwmalloc_analysis::total_holding;
 use dfwmalloc_protocol::dump::Holding;
@@ -15,28 +16,36 @@ pub struct Amount {
     pub pinned: f64,
 }
 
-impl Amount {
-    /// For a whole page: 1 if it is mostly free.
+/// All that starts on one page.
+#[derive(Clone, Copy)]
+pub struct Page {
+    pub whole: Amount,
+    /// That it is read. It may be above 1.
+    pub chance: f64,
+    pub is_shared: bool,
+}
+
+impl Page {
     fn stratum(&self) -> usize {
-        usize::from(self.pinned > self.live)
+        usize::from(self.whole.pinned > self.whole.live) + 2 * usize::from(self.is_shared)
     }
 }
 
 /// All pages that had a chance below 1, read or not.
 #[derive(Default)]
-pub struct Uncertain([Amount; 2]);
+pub struct Uncertain([Amount; 4]);
 
 impl Uncertain {
-    pub fn add(&mut self, whole: Amount) {
-        let sum = &mut self.0[whole.stratum()];
-        sum.live += whole.live;
-        sum.pinned += whole.pinned;
+    pub fn add(&mut self, page: Page) {
+        let sum = &mut self.0[page.stratum()];
+        sum.live += page.whole.live;
+        sum.pinned += page.whole.pinned;
     }
 }
 
 /// Of one type on the pages that were read, or of everything on them.
 #[derive(Default)]
-pub struct Tally([Stratum; 2]);
+pub struct Tally([Stratum; 4]);
 
 #[derive(Default)]
 struct Stratum {
@@ -55,9 +64,9 @@ struct Sums {
 }
 
 impl Tally {
-    /// Adds `part` of a page that has `whole`.
-    pub fn add(&mut self, part: Amount, whole: Amount, chance: f64) {
-        let sums = &mut self.0[whole.stratum()];
+    /// Adds a part of a page.
+    pub fn add(&mut self, part: Amount, page: Page) {
+        let (sums, Page { whole, chance, .. }) = (&mut self.0[page.stratum()], page);
         sums.count.add(part.count, whole.count, chance);
         sums.live.add(part.live, whole.live, chance);
         sums.pinned.add(part.pinned, whole.pinned, chance);
@@ -65,7 +74,9 @@ impl Tally {
 
     /// `all` is the tally of everything read.
     pub fn estimate(&self, all: &Self, uncertain: &Uncertain) -> Holding {
-        total_holding(&[0, 1].map(|index| self.0[index].estimate(&all.0[index], uncertain.0[index])))
+        let strata = [0, 1, 2, 3].map(|index| self.0[index].estimate(&all.0[index], uncertain.0[index]));
+        let shared = total_holding(&strata[2..]);
+        Holding { shared: [shared.count, shared.live, shared.pinned], ..total_holding(&strata) }
     }
 }
 
@@ -75,7 +86,7 @@ impl Stratum {
         let (pinned, pinned_margin) = self.pinned.estimate(&all.pinned, uncertain.pinned);
         // By the ratio of the bytes, so that blocks of one size keep it.
         let count = self.count.certain + self.count.scaled * ratio(uncertain.live, all.live.scaled);
-        Holding { count: count.round() as u64, live, live_margin, pinned, pinned_margin }
+        Holding { count: count.round() as u64, live, live_margin, pinned, pinned_margin, shared: [0; 3] }
     }
 }
 

@@ -50,6 +50,16 @@ def scatter():
     random.Random(1).shuffle(tuples)
 
 
+def fork():
+    """Starts three workers, which end when this process does."""
+    gone, alive = os.pipe()
+    for _ in range(3):
+        if os.fork() == 0:
+            os.close(alive)
+            os.read(gone, 1)
+            os._exit(0)
+
+
 def collect():
     gc.collect()
 

@@ -7,7 +7,7 @@ use dfwmalloc_tests::{Target, compile, preloaded, program, skip, stdout_of};
 use serde_json::Value;
 
 use crate::browser::Browser;
-use crate::figures::{assert_pinned_by, count, growth, list, number, ready, report, tool};
+use crate::figures::{assert_pinned_by, count, growth, json_of, list, number, ready, report, tool};
 use crate::{PYTHON, pythons, script};
 
 fn after(command: &mut Command, line: &str) -> Target {
@@ -97,6 +97,22 @@ fn a_process_that_makes_and_returns_arenas_is_read() {
         assert!((4500..=5000).contains(&count(&report, "Session")), "{}", count(&report, "Session"));
         assert!((399_000..=400_000).contains(&count(&report, "Order")), "{}", count(&report, "Order"));
     }
+}
+
+#[test]
+fn a_tree_counts_a_shared_object_once_and_prices_it_once() {
+    let mut target = after(&mut Command::new(PYTHON), "grow");
+    tell(&mut target, "survive");
+    let alone = report(&target);
+    tell(&mut target, "fork");
+    let tree = json_of(tool().args(["report", "--tree", &target.pid().to_string()]));
+    assert_eq!((list(&tree["processes"]).len(), &tree["types"][0]["name"]), (4, &"Session".into()));
+    let is_near = |found: u64, truth: u64| found.abs_diff(truth) <= truth / 20;
+    for (name, objects) in [("Session", 5000), ("Order", 400_000), ("Ticket", 200_000)] {
+        assert!(is_near(count(&tree, name), objects), "{} of {name}", count(&tree, name));
+    }
+    let [once, shared] = [&alone, &tree].map(|it| price(it, "python_on_malloc").unwrap());
+    assert!(is_near(shared, once), "{shared} of {once}");
 }
 
 #[test]

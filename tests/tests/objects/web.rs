@@ -8,7 +8,7 @@ use std::process::{Child, Command};
 
 use serde_json::Value;
 
-use crate::figures::{count, json_of, number, tool};
+use crate::figures::{count, json_of, list, number, tool};
 use crate::script;
 
 struct Server(Child);
@@ -37,7 +37,7 @@ fn the_workers_of_a_site_are_pinned_by_what_it_remembers() {
     let options = "exec gunicorn --bind fd://3 --workers 2 --preload --timeout 0 --log-level error shop 3<&0 </dev/null";
     let mut command = Command::new("sh");
     command.args(["-c", options]).current_dir(script("")).env("PYTHONDONTWRITEBYTECODE", "1").stdin(listener);
-    let _server = Server(command.spawn().unwrap());
+    let server = Server(command.spawn().unwrap());
     drop(command);
     std::thread::scope(|scope| [(); 2].map(|()| _ = scope.spawn(|| get(socket, "search?rows=100000"))));
 
@@ -49,4 +49,14 @@ fn the_workers_of_a_site_are_pinned_by_what_it_remembers() {
     }
     let (found, used) = (number(&worker["python"]["pools"]["live"]), number(&own["used"]));
     assert!(found.abs_diff(used) < used / 100, "{found} of {used}");
+
+    let tree = json_of(tool().args(["report", "--tree", &server.0.id().to_string()]));
+    assert_eq!((list(&tree["processes"]).len(), count(&tree, "Offer")), (3, 2000));
+    let worst: Vec<_> = list(&tree["types"])[..3].iter().map(|it| it["name"].as_str().unwrap()).collect();
+    assert!(worst.contains(&"Offer"), "{worst:?}");
+    assert!(
+        list(&tree["remedies"]).iter().any(|it| it["action"] == "python_on_malloc"),
+        "{}",
+        tree["remedies"]
+    );
 }

@@ -45,6 +45,17 @@ fn free_bytes_are_shared_among_the_objects_that_keep_them() {
 }
 
 #[test]
+fn what_lies_on_shared_pages_is_counted_apart() {
+    let (mut process, sparse) = shop();
+    process.shared = sparse..sparse + POOL;
+    let types = ranked(&process.dump());
+    assert_eq!(
+        (types[0].1.shared, types[1].1.shared),
+        ([1, 48, (SLOTS_IN_POOL - 1) * 48 + POOL / 3], [0; 3])
+    );
+}
+
+#[test]
 fn a_class_is_blamed_before_the_built_in_objects_that_it_holds() {
     let mut process = Process::new();
     let (offer, tuple) = (process.class("Offer"), process.builtin("tuple", 24, 1 << 14));

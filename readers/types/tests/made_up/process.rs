@@ -1,8 +1,11 @@
 //! A process with just enough of CPython 3.12 and of C++ in it. The extended tests read the real ones.
 
+use std::ops::Range;
+
 use dfwmalloc_program::{Files, Program};
 use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::reader;
+use dfwmalloc_types::Options;
 use dfwmalloc_walker::PAGE;
 
 use crate::memory::Memory;
@@ -28,6 +31,8 @@ const CLASS: u64 = READY | HAVE_GC | 1 << 9;
 #[derive(Clone)]
 pub struct Process {
     pub memory: Memory,
+    /// The addresses that another process maps too.
+    pub shared: Range<u64>,
     next_part: u64,
     next_constant: u64,
     string: u64,
@@ -49,7 +54,8 @@ impl Process {
         memory.put(DATA + 2048, &[TABLE]);
         memory.put(TABLE, &[0; 6 * 16]);
         let (next_part, next_constant) = (PARTS + PAGE, CONSTANTS);
-        let mut it = Self { memory, next_part, next_constant, string: 0, module_key: 0, pools: 0 };
+        let mut it =
+            Self { memory, shared: 0..0, next_part, next_constant, string: 0, module_key: 0, pools: 0 };
         it.put_type(TYPE, "type", 900, READY | HAVE_GC | 1 << 31);
         it.string = it.builtin("str", 64, 1 << 28);
         it.module_key = it.text("__module__");
@@ -143,13 +149,9 @@ impl Process {
         .into_bytes();
         let areas = self.memory.areas.clone();
         let mut program = Program::new(&mut self.memory, &areas, Files::NONE);
-        let outcome = dfwmalloc_types::complete(
-            &mut text,
-            &mut program,
-            std::iter::empty(),
-            most_pages,
-            &mut |_, _| {},
-        );
+        let is_shared = &mut |page| self.shared.contains(&(page * PAGE));
+        let options = Options { most_pages, is_shared, progress: &mut |_, _| {} };
+        let outcome = dfwmalloc_types::complete(&mut text, &mut program, std::iter::empty(), options);
         (reader::read(&text[..], reader::Options::default()).unwrap(), outcome.is_ok())
     }
 
