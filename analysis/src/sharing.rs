@@ -18,6 +18,8 @@ pub struct Sharing {
     pub private: Usage,
     /// The releasable bytes that are shared, and lie in huge pages. The kernel splits those only when memory is short.
     pub releasable_in_huge_pages: u64,
+    /// The same of private pages, where the library is too old to split them.
+    pub left_in_huge_pages: u64,
 }
 
 impl Sharing {
@@ -36,6 +38,11 @@ impl Sharing {
             }
             let in_huge_pages = parts_in(&process.huge, &run).map(|both| analysis.usage_in(&both));
             sharing.releasable_in_huge_pages += in_huge_pages.sum::<Usage>().free_releasable;
+        }
+        if metadata.library.as_deref().is_some_and(|version| version.starts_with("0.1.")) {
+            let all =
+                process.huge.iter().map(|range| analysis.usage_in(range)).sum::<Usage>().free_releasable;
+            sharing.left_in_huge_pages = all.saturating_sub(sharing.releasable_in_huge_pages);
         }
         sharing.private = less(&less(&analysis.heap, &sharing.shared), &sharing.locked);
         sharing

@@ -1,7 +1,8 @@
 //! Several processes as one, with each page that they share counted once.
 //!
 //! `fork` keeps addresses, so the processes that have a shared page at one address are taken to have the same page.
-//! Where that is not so, as with a sharer outside the tree, each process's `Pss_Anon` corrects the sum.
+//! Where that is not so, as with a sharer outside the tree, each process's `Pss_Anon` corrects the sum. The correction
+//! goes first to the pages that two branches of the tree have without their parent, for those may be two pages.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -36,6 +37,8 @@ pub struct Tree {
 #[derive(Clone, Copy, Default)]
 struct Page {
     sharers: u16,
+    /// Those whose parent is a sharer too.
+    heirs: u16,
     /// Those that a trim would make let go of it, by whether `trim` can reach them.
     releasers: [u16; 2],
 }
@@ -54,10 +57,12 @@ struct Share {
 }
 
 impl Tree {
-    /// Adds up the dumps of different processes, taken at about one time.
-    pub fn new(members: &[Analysis<'_>]) -> Self {
+    /// Adds up the dumps of different processes, taken at about one time. `parents` has the index of each one's parent.
+    pub fn new(members: &[Analysis<'_>], parents: &[Option<usize>]) -> Self {
         let mut pages = Pages::default();
-        members.iter().for_each(|member| pages.count(member));
+        for (member, parent) in members.iter().zip(parents) {
+            pages.count(member, parent.and_then(|parent| members.get(parent)));
+        }
         let of_shared = Vec::from_iter(members.iter().map(|member| pages.share_of(member)));
         let shares =
             Vec::from_iter(members.iter().zip(&of_shared).map(|(member, it)| balance_of(member, it)));
@@ -96,7 +101,8 @@ fn side(member: &Analysis<'_>) -> usize {
 }
 
 impl Pages {
-    fn count(&mut self, member: &Analysis<'_>) {
+    fn count(&mut self, member: &Analysis<'_>, parent: Option<&Analysis<'_>>) {
+        let inherited = Vec::from_iter(parent.into_iter().flat_map(runs));
         let (metadata, side) = (member.dump.metadata(), side(member));
         for run in runs(member) {
             let window = self
@@ -105,6 +111,10 @@ impl Pages {
                 .or_insert_with(|| Box::new([Page::default(); WINDOW as usize]));
             let addresses = run.start * metadata.page_size..run.end * metadata.page_size;
             let may_release = member.rows_in(&addresses).iter().any(|view| view.usage.free_releasable > 0);
+            for number in parts_in(&inherited, &run).flatten() {
+                let heirs = &mut window[(number % WINDOW) as usize].heirs;
+                *heirs = heirs.saturating_add(1);
+            }
             for number in run {
                 let page = &mut window[(number % WINDOW) as usize];
                 let addresses = number * metadata.page_size..(number + 1) * metadata.page_size;
@@ -120,29 +130,34 @@ impl Pages {
     fn share_of(&self, member: &Analysis<'_>) -> Share {
         let (metadata, side) = (member.dump.metadata(), side(member));
         // Summed for each number of sharers, and divided last, so that rounding loses nothing.
-        let mut sums: HashMap<u16, Share> = HashMap::new();
+        let mut sums: HashMap<(u16, bool), Share> = HashMap::new();
         for run in runs(member) {
             let pages = &self.0[&(run.start / WINDOW)][(run.start % WINDOW) as usize..];
             let mut start = run.start * metadata.page_size;
-            for alike in pages[..(run.end - run.start) as usize].chunk_by(|a, b| a.sharers == b.sharers) {
+            for alike in pages[..(run.end - run.start) as usize]
+                .chunk_by(|a, b| (a.sharers, a.heirs) == (b.sharers, b.heirs))
+            {
                 let (sharers, bytes) = (alike[0].sharers, alike.len() as u64 * metadata.page_size);
                 // With no other sharer in the tree, there is one outside it, which keeps the page.
                 let trimmed = alike.iter().filter(|page| sharers > 1 && page.releasers[side] == sharers);
-                let sum = sums.entry(sharers.max(2)).or_default();
+                let sum = sums.entry((sharers.max(2), sharers - alike[0].heirs > 1)).or_default();
                 sum.bytes += bytes;
                 sum.heap += member.usage_in(&(start..start + bytes));
                 sum.trimmed += trimmed.count() as u64 * metadata.page_size;
                 start += bytes;
             }
         }
-        let mut share = Share::default();
-        for (sharers, sum) in sums {
-            let part = sum.scaled(1, sharers.into());
-            share.bytes += part.bytes;
-            share.heap += part.heap;
-            share.trimmed += part.trimmed;
+        let (mut sure, mut doubtful, mut most_of_doubtful) = (Share::default(), Share::default(), 0);
+        for ((sharers, has_branches), sum) in sums {
+            if has_branches { &mut doubtful } else { &mut sure }.add(&sum.scaled(1, sharers.into()));
+            most_of_doubtful += if has_branches { sum.bytes / 2 } else { 0 };
         }
-        share.corrected(member)
+        let counted = sure.bytes + doubtful.bytes;
+        let kernel = shared_in_pss(member).unwrap_or(counted);
+        let of_doubtful = kernel.saturating_sub(sure.bytes).min(most_of_doubtful).max(doubtful.bytes);
+        sure.add(&doubtful.scaled(of_doubtful, doubtful.bytes));
+        let is_corrected = kernel.abs_diff(counted) * 100 > counted * NOTABLE_CORRECTION;
+        Share { is_corrected, ..sure.scaled(kernel, sure.bytes) }
     }
 }
 
@@ -152,16 +167,22 @@ impl Share {
             bytes: scaled(self.bytes, part, whole),
             heap: combine(&self.heap, &self.heap, |bytes, _| scaled(bytes, part, whole)),
             trimmed: scaled(self.trimmed, part, whole),
-            is_corrected: part.abs_diff(whole) * 100 > whole * NOTABLE_CORRECTION,
+            is_corrected: self.is_corrected,
         }
     }
 
-    fn corrected(self, member: &Analysis<'_>) -> Self {
-        let Some(kernel) = member.dump.metadata().process.proportional else { return self };
-        let shared = member.sharing.shared_bytes;
-        let private = (member.ledger.total() - member.ledger.excess).saturating_sub(shared);
-        self.scaled(kernel.anonymous.saturating_sub(private).min(shared / 2), self.bytes)
+    fn add(&mut self, other: &Self) {
+        self.bytes += other.bytes;
+        self.heap += other.heap;
+        self.trimmed += other.trimmed;
     }
+}
+
+/// What the shared pages add to the process's `Pss_Anon`.
+fn shared_in_pss(member: &Analysis<'_>) -> Option<u64> {
+    let (kernel, shared) = (member.dump.metadata().process.proportional?, member.sharing.shared_bytes);
+    let private = (member.ledger.total() - member.ledger.excess).saturating_sub(shared);
+    Some(kernel.anonymous.saturating_sub(private).min(shared / 2))
 }
 
 fn balance_of(member: &Analysis<'_>, share: &Share) -> Balance {

@@ -7,8 +7,14 @@ pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
     let accuracy = analysis.accuracy(Accuracy::Exact);
     let unlock = Remedy { action: Action::Unlock, bytes: analysis.sharing.locked.free_releasable, accuracy };
     let action = analysis.trim_action();
-    // The timed pass spares what a program keeps reusing.
-    let accuracy = if action == Action::Background { Accuracy::Estimate } else { accuracy };
+    let accuracy = match action {
+        _ if analysis.sharing.left_in_huge_pages > analysis.sharing.private.free_releasable / 20 => {
+            Accuracy::Bound
+        }
+        // The timed pass spares what a program keeps reusing.
+        Action::Background => Accuracy::Estimate,
+        _ => accuracy,
+    };
     let trim = Remedy { action, bytes: analysis.ledger.free_releasable, accuracy };
     // glibc's own pricer knows how far to trust its trim, and is silent on a healthy heap.
     let is_priced = matches!(trim.action, Action::Glibc(_)) && !analysis.is_healthy();

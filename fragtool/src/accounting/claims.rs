@@ -152,12 +152,14 @@ pub fn add_stacks(claims: &mut Claims, subject: &Subject, regions: &[Region], he
         Some(process) => landmarks(process),
         None => subject.thread_pointers.iter().copied().map(Landmark::Record).collect(),
     };
+    let mut known = BTreeSet::new();
     for landmark in landmarks {
         let (Landmark::Record(address) | Landmark::InUse(address)) = landmark;
         let Some(index) = index_at(regions, address).filter(|&index| is_plain(&regions[index])) else {
             continue;
         };
         let Range { start, end } = regions[index].addresses;
+        known.insert(index);
         match landmark {
             Landmark::Record(_) if is_guarded(index) || !heap.touches(&(start..address)) => {
                 claims.add(start..end.min((address + THREAD_RECORD) / PAGE * PAGE), &others);
@@ -167,7 +169,7 @@ pub fn add_stacks(claims: &mut Claims, subject: &Subject, regions: &[Region], he
         }
     }
     // Threads that have ended, or stayed behind in `fork`. `MAP_STACK` sets this flag since Linux 6.7.
-    for (index, region) in regions.iter().enumerate() {
+    for (index, region) in regions.iter().enumerate().filter(|(index, _)| !known.contains(index)) {
         if is_plain(region)
             && region.has(VmFlags::NH)
             && is_guarded(index)

@@ -74,6 +74,6 @@ fn add_page_states(
         claims::merged(regions.iter().filter(|it| is_wanted(it)).map(|it| it.addresses.clone()).collect())
     };
     accounting.locked = ranges(|region| region.is_locked() && region.anonymous > 0);
-    accounting.huge = ranges(|region| region.shared > 0 && region.huge > region.anonymous / 2);
+    accounting.huge = ranges(|region| region.huge > region.anonymous / 4);
     accounting.shared = sharing::shared_pages(process, subject.source, regions);
 }

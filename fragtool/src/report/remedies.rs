@@ -93,7 +93,8 @@ pub fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &st
         Action::PythonOnMalloc | Action::RepackPython => super::types::advice(remedy, analysis),
         Action::Glibc(action) => super::glibc::advice(action, analysis, pid),
         Action::MergeArenas => {
-            format!("Merge {} arenas: allocate from fewer threads", Count(analysis.arenas.len() as u64))
+            let threads = analysis.dump.metadata().threads.len().max(analysis.arenas.len());
+            format!("Allocate from fewer threads than {}", Count(threads as u64))
         }
     }
 }
@@ -111,6 +112,13 @@ fn missing_settings(analysis: &Analysis<'_>) -> Option<&'static str> {
 }
 
 fn to_keep_it_so(analysis: &Analysis<'_>) -> String {
+    let left = analysis.sharing.left_in_huge_pages;
+    if left > analysis.sharing.private.free_releasable / 20 {
+        return format!(
+            "\nThis library leaves up to {} of that in huge pages\nuntil memory is short. Later ones free it at once.",
+            Bytes(left)
+        );
+    }
     let fits = |settings: &&str| settings.len() < 30;
     match missing_settings(analysis) {
         Some(settings) if fits(&settings) => format!("\nTo have it done unasked, set {settings}."),
@@ -153,7 +161,7 @@ fn on_sharers(analysis: &Analysis<'_>) -> Option<String> {
 
 pub fn in_huge_pages(bytes: u64) -> String {
     format!(
-        "Of that trim, {} is in shared huge pages, which the kernel frees only when memory is short. To avoid \
+        "Of that trim, up to {} is in shared huge pages, which the kernel frees only when memory is short. To avoid \
          that, trim before the fork.",
         Bytes(bytes)
     )

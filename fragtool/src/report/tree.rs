@@ -27,7 +27,10 @@ impl<'a> TreeReport<'a> {
         if let (None, Some(Err(why))) = (analyses.first(), members.first().map(|root| &root.dump)) {
             bail!("no process of the tree could be read: {why}");
         }
-        Ok(Self { members, tree: Tree::new(&analyses), analyses })
+        let read = Vec::from_iter(members.iter().filter(|it| it.dump.is_ok()).map(|it| &it.place));
+        let parents =
+            Vec::from_iter(read.iter().map(|child| read.iter().position(|it| it.pid == child.parent)));
+        Ok(Self { members, tree: Tree::new(&analyses, &parents), analyses })
     }
 
     /// How many processes the totals cover.

@@ -28,7 +28,7 @@ pub struct Accounting {
     pub shared: Vec<(u64, Mask)>,
     /// Addresses whose pages are locked in memory.
     pub locked: Vec<Range<u64>>,
-    /// Addresses that are mostly in transparent huge pages. Recorded only where pages are shared.
+    /// Mappings that have over a quarter of their bytes in transparent huge pages.
     pub huge: Vec<Range<u64>>,
     /// Resident bytes that the program has given up with `MADV_FREE`.
     pub lazy_free: u64,

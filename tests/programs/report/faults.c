@@ -83,7 +83,7 @@ static void *grow_and_sleep(void *mebibytes) {
 }
 
 static void hold_a_little(void) {
-    for (size_t size = 40; size <= 800; size += 40)
+    for (size_t size = 40; size <= 400; size += 40)
         memset(malloc(size), 1, size);
 }
 

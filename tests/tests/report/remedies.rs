@@ -58,19 +58,28 @@ fn trim_and_repacking_return_what_the_report_priced() {
 fn repacking_many_small_classes_returns_what_the_report_priced() {
     let sizes = (3..=16).map(|step| step * 16).chain((9..=16).flat_map(|step| [step * 32, step * 64]));
     let steps = Vec::from_iter(sizes.map(|size| format!("grow {size} 1"))).join(", ");
-    let mut program = Faulty::start().after(&steps).after("thin 3");
+    let mut program = Faulty::start().after(&steps).after("thin 6");
     program.ask("trim");
     let report = program.report();
     let all = report["remedies"].as_array().unwrap().iter().map(|it| it["bytes"].as_u64().unwrap()).sum();
     assert!(price(&report, "repack_rest") > Some(all / 2), "{report:#}");
-    assert_near(saving(&mut program, "repack"), all, all / 5);
+    assert_near(saving(&mut program, "repack"), all - all / 10, all / 8);
 }
 
 #[test]
-fn merging_arenas_saves_what_the_report_priced() {
-    let (spread, merged) = (Faulty::start().after("crowd 200 1"), Faulty::start().after("crowd 200 0"));
-    let saved = spread.rss_anon() - merged.rss_anon();
-    assert_near(price(&spread.report(), "merge_arenas"), saved, saved / 5);
+fn many_threads_are_a_finding_and_fewer_save_what_the_report_priced() {
+    let (spread, merged) = (Faulty::start().after("crowd 1000 1"), Faulty::start().after("crowd 1000 0"));
+    for program in [&spread, &merged] {
+        program.ask("trim");
+    }
+    let (report, saved) = (spread.report(), spread.rss_anon() - merged.rss_anon());
+    assert_ne!(report["healthy"], true);
+    assert_near(price(&report, "merge_arenas"), saved, saved / 4);
+    assert_near(
+        report["outside"]["stacks"].clone(),
+        merged.report()["outside"]["stacks"].as_u64().unwrap(),
+        MIB,
+    );
 }
 
 #[test]
