@@ -39,7 +39,7 @@ impl Sharing {
             let in_huge_pages = parts_in(&process.huge, &run).map(|both| analysis.usage_in(&both));
             sharing.releasable_in_huge_pages += in_huge_pages.sum::<Usage>().free_releasable;
         }
-        if metadata.library.as_deref().is_some_and(|version| version.starts_with("0.1.")) {
+        if analysis.has_first_library() {
             let all =
                 process.huge.iter().map(|range| analysis.usage_in(range)).sum::<Usage>().free_releasable;
             sharing.left_in_huge_pages = all.saturating_sub(sharing.releasable_in_huge_pages);
@@ -50,6 +50,11 @@ impl Sharing {
 }
 
 impl<'a> Analysis<'a> {
+    /// Whether the process runs on DFWMalloc 0.1, which splits no huge page and moves no block.
+    pub fn has_first_library(&self) -> bool {
+        self.dump.metadata().library.as_deref().is_some_and(|version| version.starts_with("0.1."))
+    }
+
     /// The usage of the heap's bytes within a range of addresses.
     pub(crate) fn usage_in(&self, addresses: &Range<u64>) -> Usage {
         let usage = |view: &RowView<'_>| match overlap(addresses, &(view.row.address..view.row.end())) {

@@ -15,9 +15,9 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
         writeln!(out, "{title}, {} dumps", Count(comparison.history.moments.len() as u64))?;
     }
     writeln!(out, "Verdict: {}", difference.headline())?;
-    let steady = (difference.verdict() == Verdict::Steady).then_some(Verdict::Steady);
-    let evidence = difference.findings.iter().copied().chain(steady).flat_map(|it| evidence(comparison, it));
-    for line in evidence.chain(advice(comparison)).flat_map(|sentence| wrap(&sentence, 78)) {
+    let main = evidence(comparison, difference.verdict()).into_iter().chain(advice(comparison));
+    let others = difference.findings.iter().skip(1).flat_map(|&finding| evidence(comparison, finding));
+    for line in main.chain(others).flat_map(|sentence| wrap(&sentence, 78)) {
         writeln!(out, "  {line}")?;
     }
     comparison.caveats().iter().try_for_each(|caveat| report::write_wrapped(out, caveat))

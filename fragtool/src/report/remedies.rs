@@ -23,6 +23,9 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     write_list(out, &advised, report.top)?;
     let needs_repacking =
         remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackRest));
+    if needs_repacking && !analysis.has_first_library() {
+        writeln!(out, "dfwmalloc_move repacks block by block, with no second copy: see docs/api.md.")?;
+    }
     if needs_repacking && analysis.dump.metadata().sampling.is_none() {
         writeln!(out, "To learn which code pins these pages, run the program with DFWMALLOC_SITES=1.")?;
     }
