@@ -252,6 +252,12 @@ impl<'a> Diagnosis<'a> {
                         "That did not come from malloc: `strace -f -k -e mmap -p {pid}` shows who maps more."
                     )
                 }
+                (Part::SharedMemory, _)
+                    if self.metadata.command.as_ref().is_some_and(|it| it.contains("postgres")) =>
+                {
+                    "shared_buffers sets its size, and each process counts the part that it has touched."
+                        .into()
+                }
                 (Part::SharedMemory, _) => "The program sizes that itself, and no trim returns it.".into(),
                 (Part::FilePages, _) => {
                     "That needs no action: the kernel drops them when memory is short.".into()

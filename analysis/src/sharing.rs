@@ -1,9 +1,10 @@
 //! The pages of the heap that one process cannot give back by itself: those that others map too, and locked ones.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::usage::overlap;
-use crate::{Analysis, RowView, Usage};
+use crate::{Analysis, Class, RowView, Usage};
 
 /// The heap by the state of its pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,6 +21,59 @@ pub struct Sharing {
     pub releasable_in_huge_pages: u64,
     /// The same of private pages, where the library is too old to split them.
     pub left_in_huge_pages: u64,
+}
+
+/// The free bytes that a remedy can reach. The pinned ones are by class, because most remedies concern only some.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Reach {
+    pub(crate) releasable: u64,
+    pinned: BTreeMap<Class, u64>,
+}
+
+impl Reach {
+    pub(crate) fn of(analysis: &Analysis<'_>, ranges: impl IntoIterator<Item = Range<u64>>) -> Self {
+        let mut reach = Self::default();
+        ranges.into_iter().for_each(|range| reach.add_range(analysis, &range));
+        reach
+    }
+
+    /// All that is on private pages that are not locked.
+    pub(crate) fn private(analysis: &Analysis<'_>) -> Self {
+        let metadata = analysis.dump.metadata();
+        let taken = metadata.process.shared_runs(metadata.page_size).chain(metadata.process.locked.clone());
+        let mut taken = Vec::from_iter(taken.chain(std::iter::once(u64::MAX..u64::MAX)));
+        taken.sort_by_key(|range| range.start);
+        let gap_before =
+            |end: &mut u64, next: Range<u64>| Some(std::mem::replace(end, next.end.max(*end))..next.start);
+        Self::of(analysis, taken.into_iter().scan(0, gap_before).filter(|gap| !gap.is_empty()))
+    }
+
+    pub(crate) fn add_range(&mut self, analysis: &Analysis<'_>, addresses: &Range<u64>) {
+        for view in analysis.rows_in(addresses).iter().filter(|view| view.usage.waste() > 0) {
+            let usage = usage_of(view, addresses);
+            self.releasable += usage.free_releasable;
+            *self.pinned.entry(view.class).or_default() += usage.free_pinned;
+        }
+    }
+
+    /// Adds `part / whole` of another.
+    pub(crate) fn add(&mut self, other: &Self, part: u64, whole: u64) {
+        self.releasable += scaled(other.releasable, part, whole);
+        for (class, bytes) in &other.pinned {
+            *self.pinned.entry(*class).or_default() += scaled(*bytes, part, whole);
+        }
+    }
+
+    pub(crate) fn pinned(&self, is_wanted: impl Fn(Class) -> bool) -> u64 {
+        self.pinned.iter().filter(|(class, _)| is_wanted(**class)).map(|(_, bytes)| bytes).sum()
+    }
+}
+
+fn usage_of(view: &RowView<'_>, addresses: &Range<u64>) -> Usage {
+    match overlap(addresses, &(view.row.address..view.row.end())) {
+        all if all == view.row.size => view.usage,
+        _ => view.usage_in(addresses.clone()),
+    }
 }
 
 impl Sharing {
@@ -57,11 +111,7 @@ impl<'a> Analysis<'a> {
 
     /// The usage of the heap's bytes within a range of addresses.
     pub(crate) fn usage_in(&self, addresses: &Range<u64>) -> Usage {
-        let usage = |view: &RowView<'_>| match overlap(addresses, &(view.row.address..view.row.end())) {
-            all if all == view.row.size => view.usage,
-            _ => view.usage_in(addresses.clone()),
-        };
-        self.rows_in(addresses).iter().map(usage).sum()
+        self.rows_in(addresses).iter().map(|view| usage_of(view, addresses)).sum()
     }
 
     pub(crate) fn rows_in(&self, addresses: &Range<u64>) -> &[RowView<'a>] {

@@ -10,7 +10,7 @@ use std::ops::Range;
 use dfwmalloc_protocol::dump::{Mapped, Part};
 
 use crate::remedies::{self, Accuracy, Action, Remedy};
-use crate::sharing::{combine, parts_in, scaled};
+use crate::sharing::{Reach, combine, parts_in, scaled};
 use crate::{Analysis, Balance, Ledger, Usage};
 
 /// A correction of more than this many percent makes a price an estimate.
@@ -51,6 +51,7 @@ struct Pages(HashMap<u64, Box<[Page; WINDOW as usize]>>);
 struct Share {
     bytes: u64,
     heap: Usage,
+    free: Reach,
     /// Of the pages that all their sharers would let go of.
     trimmed: u64,
     is_corrected: bool,
@@ -143,6 +144,7 @@ impl Pages {
                 let sum = sums.entry((sharers.max(2), sharers - alike[0].heirs > 1)).or_default();
                 sum.bytes += bytes;
                 sum.heap += member.usage_in(&(start..start + bytes));
+                sum.free.add_range(member, &(start..start + bytes));
                 sum.trimmed += trimmed.count() as u64 * metadata.page_size;
                 start += bytes;
             }
@@ -163,7 +165,10 @@ impl Pages {
 
 impl Share {
     fn scaled(&self, part: u64, whole: u64) -> Self {
+        let mut free = Reach::default();
+        free.add(&self.free, part, whole);
         Self {
+            free,
             bytes: scaled(self.bytes, part, whole),
             heap: combine(&self.heap, &self.heap, |bytes, _| scaled(bytes, part, whole)),
             trimmed: scaled(self.trimmed, part, whole),
@@ -174,6 +179,7 @@ impl Share {
     fn add(&mut self, other: &Self) {
         self.bytes += other.bytes;
         self.heap += other.heap;
+        self.free.add(&other.free, 1, 1);
         self.trimmed += other.trimmed;
     }
 }
@@ -261,8 +267,9 @@ fn tree_remedies(members: &[Analysis<'_>], shares: &[Share], balance: &Balance) 
     // Each sum, with the largest price in it and whose that is.
     let mut sums: Vec<(Remedy, (u64, usize))> = Vec::new();
     for (index, (member, share)) in members.iter().zip(shares).enumerate() {
-        let shared = Usage { free_releasable: share.trimmed, ..share.heap };
-        let reach = combine(&member.sharing.private, &shared, u64::saturating_add);
+        let mut reach = Reach::private(member);
+        reach.add(&share.free, 1, 1);
+        reach.releasable = reach.releasable - share.free.releasable + share.trimmed;
         for mut remedy in member.remedies_within(&reach) {
             if share.is_corrected && share.trimmed > remedy.bytes / 10 {
                 remedy.accuracy = remedy.accuracy.max(Accuracy::Estimate);

@@ -9,8 +9,8 @@ use std::cmp::Reverse;
 
 pub use glibc::GlibcAction;
 
-use crate::sharing::scaled;
-use crate::{Analysis, Class, Ledger, Usage};
+use crate::sharing::{Reach, scaled};
+use crate::{Analysis, Class, Ledger};
 
 /// A remedy below either figure is not worth the trouble.
 const WORTHWHILE: Threshold = Threshold { bytes: 1 << 20, percent: 5 };
@@ -93,13 +93,15 @@ impl Action {
     }
 
     /// The bytes that its saving comes from, if that needs their pages to be private and unlocked.
-    fn basis(&self) -> Option<fn(&Usage) -> u64> {
-        match self {
-            Self::Unlock => None,
-            _ if self.is_trim() => Some(|usage| usage.free_releasable),
-            Self::Glibc(_) => Some(Usage::waste),
-            _ => Some(|usage| usage.free_pinned),
-        }
+    fn basis(&self, reach: &Reach) -> Option<u64> {
+        Some(match *self {
+            Self::Unlock => return None,
+            _ if self.is_trim() => reach.releasable,
+            Self::Repack(own) => reach.pinned(|class| class == own),
+            Self::PythonOnMalloc | Self::RepackPython => reach.pinned(Class::is_python),
+            Self::Glibc(_) => reach.releasable + reach.pinned(|class| !class.is_python()),
+            _ => reach.pinned(|class| !class.is_python()),
+        })
     }
 
     /// The size class that it concerns, if it is one alone.
@@ -138,23 +140,17 @@ impl Analysis<'_> {
 
     /// The remedies that are worth the trouble, the best first. Pages that are shared or locked add nothing.
     pub fn remedies(&self) -> Vec<Remedy> {
-        ranked(self.remedies_within(&self.sharing.private), &self.ledger)
+        ranked(self.remedies_within(&Reach::private(self)), &self.ledger)
     }
 
     /// Every remedy, priced by the part of the heap that it can reach.
-    pub(crate) fn remedies_within(&self, reach: &Usage) -> Vec<Remedy> {
-        let reduce = |remedy: Remedy| {
-            let Some(basis) = remedy.action.basis() else { return remedy };
-            let (part, whole) = (basis(reach).min(basis(&self.heap)), basis(&self.heap));
-            // Only a trim's price is the basis itself. Any other takes the rest of the heap to be like that part.
-            let is_guess = !remedy.action.is_trim() && part < whole / 10 * 9;
-            let accuracy = if is_guess && remedy.accuracy == Accuracy::Exact {
-                Accuracy::Estimate
-            } else {
-                remedy.accuracy
-            };
-            let bytes = if whole == 0 { remedy.bytes } else { scaled(remedy.bytes, part, whole) };
-            Remedy { bytes, accuracy, ..remedy }
+    pub(crate) fn remedies_within(&self, reach: &Reach) -> Vec<Remedy> {
+        let all = Reach::of(self, std::iter::once(0..u64::MAX));
+        let reduce = |remedy: Remedy| match remedy.action.basis(reach).zip(remedy.action.basis(&all)) {
+            Some((part, whole)) if part < whole => {
+                Remedy { bytes: scaled(remedy.bytes, part, whole), ..remedy }
+            }
+            _ => remedy,
         };
         PRICERS.iter().flat_map(|price| price(self)).map(reduce).collect()
     }

@@ -27,8 +27,7 @@ fn title_within(metadata: &Metadata, room: usize) -> Option<String> {
 /// A long path would crowd out the program's name.
 pub fn without_folder(command: &str) -> &str {
     let program = command.split(' ').next().unwrap_or_default();
-    let folder = program.rfind('/').filter(|_| program.starts_with('/'));
-    folder.map_or(command, |end| &command[end + 1..])
+    program.rfind('/').map_or(command, |end| &command[end + 1..])
 }
 
 pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
