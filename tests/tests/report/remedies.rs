@@ -61,14 +61,15 @@ fn repacking_many_small_classes_returns_what_the_report_priced() {
     let mut program = Faulty::start().after(&steps).after("thin 6");
     program.ask("trim");
     let report = program.report();
-    let all = report["remedies"].as_array().unwrap().iter().map(|it| it["bytes"].as_u64().unwrap()).sum();
+    let all: u64 =
+        report["remedies"].as_array().unwrap().iter().map(|it| it["bytes"].as_u64().unwrap()).sum();
     assert!(price(&report, "repack_rest") > Some(all / 2), "{report:#}");
     assert_near(saving(&mut program, "repack"), all - all / 10, all / 8);
 }
 
 #[test]
 fn many_threads_are_a_finding_and_fewer_save_what_the_report_priced() {
-    let (spread, merged) = (Faulty::start().after("crowd 1000 1"), Faulty::start().after("crowd 1000 0"));
+    let (spread, merged) = (Faulty::start().after("crowd 1500 1"), Faulty::start().after("crowd 1500 0"));
     for program in [&spread, &merged] {
         program.ask("trim");
     }
