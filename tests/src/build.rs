@@ -19,12 +19,17 @@ pub fn dist(relative: &str) -> PathBuf {
     path
 }
 
-/// A shared library by variant: `default`, `fragtool`, `crypto` and so on.
+/// A shared library by variant: `default`, `fragtool`, `crypto` and so on. `TEST_LIBRARY_DIR` names another folder of
+/// them, from the top of the tree.
 pub fn library(variant: &str) -> PathBuf {
-    match variant {
-        "default" => dist("lib/libdfwmalloc.so"),
-        _ => dist(&format!("lib/libdfwmalloc-{variant}.so")),
-    }
+    let name = match variant {
+        "default" => "libdfwmalloc.so".into(),
+        _ => format!("libdfwmalloc-{variant}.so"),
+    };
+    let Some(folder) = std::env::var_os("TEST_LIBRARY_DIR") else { return dist(&format!("lib/{name}")) };
+    let path = root().join(folder).join(name);
+    assert!(path.exists(), "{} is missing: build it, or unset TEST_LIBRARY_DIR", path.display());
+    path
 }
 
 /// A command that runs one of our programs.

@@ -5,13 +5,12 @@ use std::collections::BTreeMap;
 use super::{Accuracy, Action, Remedy};
 use crate::{Analysis, Class, RowView, Usage};
 
-/// About the most that one arena's tables and its thread's cache add to a dump's `overhead`. Anything beyond
-/// that follows the size of the heap, and would stay after a merge.
-const ARENA_OVERHEAD: u64 = 32 << 10;
+/// One byte of a dump's `overhead` in so many of the heap follows the heap's size, and would stay after a merge.
+const TABLE_SHARE: u64 = 256;
 
 pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
     // glibc has no size classes to pack, and its arenas have a remedy of their own.
-    if analysis.is_healthy() || analysis.dump.metadata().glibc.is_some() {
+    if analysis.is_healthy() && !analysis.ledger.has_overhead() || analysis.dump.metadata().glibc.is_some() {
         return Vec::new();
     }
     let (least, at_most) = (analysis.least_worthwhile(), analysis.accuracy(Accuracy::Bound));
@@ -24,7 +23,10 @@ pub(super) fn remedies(analysis: &Analysis<'_>) -> Vec<Remedy> {
 
     let tails: u64 = pinned.values().map(|pinned| pinned.tails - pinned.largest_tail).sum();
     let arenas = analysis.arenas.iter().filter(|arena| !arena.is_python).count().max(1) as u64;
-    let bytes = tails + (arenas - 1) * ARENA_OVERHEAD.min(analysis.dump.metadata().overhead / arenas);
+    let metadata = analysis.dump.metadata();
+    let owners = arenas.max(metadata.threads.len() as u64);
+    let bytes =
+        tails + metadata.overhead.saturating_sub(analysis.heap.size / TABLE_SHARE) / owners * (owners - 1);
     remedies.push(Remedy { action: Action::MergeArenas, bytes, accuracy: Accuracy::Estimate });
     remedies
 }

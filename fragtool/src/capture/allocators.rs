@@ -100,9 +100,10 @@ pub fn is_ours(path: &str) -> bool {
 
 /// The loaded files that `LD_PRELOAD` names, in its order. A name there is often a link to a longer one.
 fn preloaded<'a>(subject: &Subject, objects: &[&'a str]) -> Vec<&'a str> {
-    let environment = subject.process.and_then(|process| process.read("environ").ok()).unwrap_or_default();
-    let list =
-        environment.split('\0').find_map(|entry| entry.strip_prefix("LD_PRELOAD=")).unwrap_or_default();
+    let list = subject
+        .process
+        .and_then(|process| super::beacon::variable(process, "LD_PRELOAD"))
+        .unwrap_or_default();
     let names = list.split([' ', ':']).map(file_name).filter(|name| !name.is_empty());
     names.filter_map(|name| objects.iter().copied().find(|path| file_name(path).starts_with(name))).collect()
 }

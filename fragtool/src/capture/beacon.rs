@@ -48,9 +48,13 @@ fn may_be_starting(process: &Process) -> bool {
 }
 
 fn has_variable(process: &Process) -> bool {
-    let environment = process.read("environ").unwrap_or_default();
-    let mut values = environment.split('\0').filter_map(|entry| entry.split_once('='));
-    values.any(|(name, value)| name == ARM_VARIABLE && handshake::arms(value.as_bytes()))
+    variable(process, ARM_VARIABLE).is_some_and(|value| handshake::arms(value.as_bytes()))
+}
+
+/// A variable of the environment that the process started with.
+pub fn variable(process: &Process, name: &str) -> Option<String> {
+    let environment = process.read("environ").ok()?;
+    environment.split('\0').find_map(|entry| entry.strip_prefix(name)?.strip_prefix('=')).map(str::to_owned)
 }
 
 /// Why a process has no beacon, although it has a library that can answer the signal.

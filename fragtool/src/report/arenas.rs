@@ -25,7 +25,8 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     for arena in shown {
         let owner = arena.role().or_else(|| threads(&arena.threads));
         let owner = owner.unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
-        write_usage(out, &arena.id.to_string(), &arena.usage, &owner)?;
+        let name = if arena.is_python { "Python".into() } else { arena.id.to_string() };
+        write_usage(out, &name, &arena.usage, &owner)?;
     }
     write_rest(out, rest.iter().map(|arena| arena.usage))
 }

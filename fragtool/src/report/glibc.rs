@@ -13,24 +13,24 @@ use super::Report;
 const FIRST_THRESHOLD: u64 = 128 << 10;
 
 pub fn write(out: &mut dyn Write, &Report { analysis, .. }: &Report<'_>) -> io::Result<()> {
-    let Some(glibc) = analysis.dump.metadata().glibc.as_ref().filter(|_| !analysis.is_healthy()) else {
-        return Ok(());
-    };
+    let arenas = analysis.arenas.iter().filter(|arena| arena.glibc.is_some());
+    let waste: u64 = arenas.map(|arena| arena.usage.waste()).sum();
+    let matters = !analysis.is_healthy() && waste >= analysis.ledger.waste() / 10;
+    let Some(glibc) = analysis.dump.metadata().glibc.as_ref().filter(|_| matters) else { return Ok(()) };
     let Json { thread_arena_tops, tcache, .. } = Json::new(glibc);
-    writeln!(
-        out,
-        "\nmalloc_trim leaves the tops of thread arenas ({}) and tcaches ({}).",
-        Bytes(thread_arena_tops),
-        Bytes(tcache)
-    )?;
+    let tops = match glibc.arenas.len() {
+        ..2 => String::new(),
+        _ => format!("the tops of thread arenas ({}) and ", Bytes(thread_arena_tops)),
+    };
+    writeln!(out, "\nmalloc_trim leaves {tops}tcaches ({}).", Bytes(tcache))?;
     if let Some(most) = glibc.free_chunks.iter().max_by_key(|sizes| sizes.bytes) {
-        let count = Count(glibc.free_chunks.iter().fold(0, |sum, sizes| sum + sizes.count));
+        let count = Count(glibc.free_chunks.iter().map(|sizes| sizes.count).sum());
         let size = Class::Chunks(most.from);
         writeln!(out, "Free chunks: {count}. Those of {size} hold the most, {}.", Bytes(most.bytes))?;
     }
     if glibc.has_dynamic_thresholds && glibc.mmap_threshold > FIRST_THRESHOLD {
         let (mmap, trim) = (Bytes(glibc.mmap_threshold), Bytes(glibc.trim_threshold));
-        writeln!(out, "glibc has raised its mmap threshold to {mmap} and its trim threshold to {trim}.")?;
+        writeln!(out, "glibc's thresholds have risen: to {mmap} for mmap, to {trim} for trim.")?;
     }
     Ok(())
 }

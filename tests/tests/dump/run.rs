@@ -36,7 +36,8 @@ fn the_program_is_armed_and_its_status_forwarded() {
 fn the_id_of_a_wrapper_leads_to_the_programs() {
     let (running, pid, _) = run_target(&[]);
     for arguments in [&[][..], &["--no-signal"]] {
-        assert_refused(&mut tool_on(running.pid(), arguments), &[&format!("but in process {pid},")]);
+        let output = tool_on(running.pid(), arguments).output().unwrap();
+        assert_mentions(&text(&output.stderr), &[&format!("but in process {pid},")]);
     }
 }
 

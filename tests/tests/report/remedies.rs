@@ -14,7 +14,9 @@ fn file_of(action: Action) -> &'static str {
     match action {
         Trim | Background | Unlock | Repack(_) | RepackRest | MergeArenas => "report/remedies.rs",
         PythonOnMalloc | RepackPython => "objects/survivors.rs",
-        Glibc(MallocTrim | LimitArenas(_) | FixThresholds | UseDfwmalloc) => "glibc/remedies.rs",
+        Glibc(MallocTrim | LimitArenas(_) | FixThresholds | DisableTcache | UseDfwmalloc) => {
+            "glibc/remedies.rs"
+        }
     }
 }
 
@@ -24,7 +26,9 @@ fn every_remedy_has_a_test_that_asks_for_its_price() {
     let class = dfwmalloc_analysis::Class::Regular;
     let ours =
         [Trim, Background, Unlock, Repack(class), RepackRest, MergeArenas, PythonOnMalloc, RepackPython];
-    for action in ours.into_iter().chain([MallocTrim, LimitArenas(1), FixThresholds, UseDfwmalloc].map(Glibc))
+    for action in ours
+        .into_iter()
+        .chain([MallocTrim, LimitArenas(1), FixThresholds, DisableTcache, UseDfwmalloc].map(Glibc))
     {
         let tests = std::fs::read_to_string(root().join("tests/tests").join(file_of(action))).unwrap();
         let name = format!("\"{}\"", action.name());
