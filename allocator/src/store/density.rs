@@ -2,7 +2,8 @@
 //!
 //! Memory on huge pages always looks touched. So some of it is left on small pages as a *sample*. A sample that turns
 //! out dense earns *credit* for more huge pages; when that is spent, another sample is due. One sparse sample
-//! forfeits everything. A program that turns from full buffers to roomy ones thus wastes at most the credit.
+//! forfeits everything. A program that turns from full buffers to roomy ones thus wastes the credit, or more if it writes all
+//! over buffers of many huge pages: those are only charged for their ends.
 
 use core::ops::Range;
 
@@ -89,7 +90,7 @@ impl Density {
 
     /// Whether the last sample was dense, and what came before it is not dwarfed by an allocation of this size.
     pub fn vouches_for(&self, bytes: usize) -> bool {
-        self.evidence.get() > 0 && bytes <= HUGE_PAGE_SIZE.max(self.evidence.get().saturating_mul(4))
+        self.evidence.get() > 0 && bytes <= HUGE_PAGE_SIZE.max(self.evidence.get().saturating_mul(2))
     }
 
     pub fn has_credit(&self) -> bool {

@@ -17,6 +17,8 @@ const FIRST_CAPACITY: usize = 8;
 const MAX_CAPACITY: usize = 2048;
 /// A larger refill would only take slots that may never be needed.
 const MAX_REFILL: usize = 256;
+/// Until a thread has proved busy. Many quiet threads would otherwise spread a few slots each over much memory.
+const MAX_QUIET_REFILL: usize = 32;
 
 const fn max_capacity(slot_size: usize) -> usize {
     match SUPPLY_BYTES / slot_size {
@@ -141,7 +143,8 @@ impl ThreadCache {
             if wanted * 2 > sizes.capacity(class) {
                 self.enlarge(&sizes, class);
             }
-            let wanted = wanted.min(sizes.capacity(class) / 2).min(MAX_REFILL);
+            let most = if self.is_settled.get() { MAX_REFILL } else { MAX_QUIET_REFILL };
+            let wanted = wanted.min(sizes.capacity(class) / 2).min(most);
             batch.set(2 * wanted as u16);
             is_draining.set(false);
             self.home().serve(|locked| {

@@ -54,6 +54,47 @@ static void pages_that_go_back_lose_the_advice(void) {
     for (size_t i = 0; i < COUNT(blocks); i += 4) COMPARE(wants_huge_pages(blocks[i]), ==, 0);
 }
 
+/* Growth by `mremap` would inherit the advice that a full buffer has earned. */
+static void roomy_growth_stays_small(void) {
+    for (int i = 0; i < 3; i++) filled(40 * MIB, 1);
+    char *grown = realloc(filled(40 * MIB, 1), 900 * MIB);
+    long long before = resident();
+    for (size_t at = 0; at < 900 * MIB; at += MIB) grown[at] = 1;
+    COMPARE(resident() - before, <, 8 * MIB);
+}
+
+/* Only the allowance takes the newest huge page back here. Its free rest must not be taken again once it is in use. */
+static void huge_page_that_went_back_is_chosen_again(void) {
+    static char *blocks[600];
+    const size_t size = 20 * PAGE;
+    size_t count = 0;
+    while (count < 500 || -(uintptr_t)blocks[count - 1] % (2 * MIB) > 2 * size) blocks[count++] = filled(size, 1);
+    free(filled(220 * PAGE, 1));
+    for (size_t i = 0; i + 2 < count; i += 2) free(blocks[i]);
+    const size_t sizes[] = {60 * PAGE, 160 * PAGE, 90 * PAGE};
+    for (size_t i = 0; i < COUNT(sizes); i++) blocks[i] = filled(sizes[i], 2);
+    malloc_trim(0);
+    for (size_t i = 0; i < COUNT(sizes); i++) CHECK(holds_only(blocks[i], sizes[i], 2));
+}
+
+/* Tides of full regular allocations, so that growth, huge pages and the allowance meet in many orders. */
+static void regular_heap_stays_sound_in_tides(void) {
+    static struct { char *start; size_t size; } live[160];
+    uint64_t random = 5;
+    for (size_t step = 0; step < 2500; step++) {
+        size_t index = next_random(&random) % COUNT(live), size = (17 + next_random(&random) % 200) * PAGE;
+        if (live[index].start) CHECK(holds_only(live[index].start, live[index].size, index + 1));
+        free(live[index].start);
+        live[index].start = NULL;
+        if (step / 250 % 2 && next_random(&random) % 8) continue;
+        char *block = step % 5 ? malloc(size) : calloc(1, size);
+        CHECK(step % 5 || holds_only(block, size, 0));
+        live[index].start = memset(block, index + 1, live[index].size = size);
+        if (step % 16 == 0) audit();
+        if (step % 700 == 0) malloc_trim(0);
+    }
+}
+
 static uint64_t word_of(const char *path, uint64_t index) {
     uint64_t word = 0;
     int file = open(path, O_RDONLY);
@@ -87,5 +128,7 @@ static void partly_free_huge_pages_are_split(void) {
     COMPARE(10 * are_huge, <=, were_huge);
 }
 
-MAIN(CASE(full_buffers_get_huge_pages), CASE(roomy_buffers_stay_small), CASE(pages_that_go_back_lose_the_advice),
+MAIN(CASE(regular_heap_stays_sound_in_tides),
+     CASE(roomy_growth_stays_small), CASE(huge_page_that_went_back_is_chosen_again),
+     CASE(full_buffers_get_huge_pages), CASE(roomy_buffers_stay_small), CASE(pages_that_go_back_lose_the_advice),
      CASE(partly_free_huge_pages_are_split))

@@ -79,6 +79,9 @@ mod huge_pages {
     cases!("huge_pages.c" on USUAL_POLICY:
         full_buffers_get_huge_pages,
         roomy_buffers_stay_small,
+        roomy_growth_stays_small,
+        regular_heap_stays_sound_in_tides,
+        huge_page_that_went_back_is_chosen_again,
         pages_that_go_back_lose_the_advice,
         partly_free_huge_pages_are_split,
     );

@@ -39,6 +39,8 @@ pub fn check_group(regular: &Regular, group: usize) -> Result<(), Fault> {
 
 pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
     let (mut used, mut dirty, mut gaps, mut holes) = (0, 0, Members::default(), Members::default());
+    let ahead = regular.ahead();
+    let mut is_ahead_free = ahead.is_empty();
     for extent in regular.extents() {
         let tag = regular.table().tag(extent.start);
         ensure(ends_agree(regular, extent.start, extent.len()), "tag of an extent")?;
@@ -46,6 +48,7 @@ pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
             used += extent.len();
         } else if tag.is(Kind::Gap) {
             gaps.add(extent.start);
+            is_ahead_free |= extent.start <= ahead.start && ahead.end <= extent.end;
             dirty += regular.dirty_pages(extent);
         } else if tag.is(Kind::Hole) {
             holes.add(extent.start);
@@ -55,6 +58,7 @@ pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
     let all_dirty = regular.dirty_pages(0..group_count(regular) * GROUP_PAGES);
     let is_counted = regular.usage.touched.get() == (used + dirty) * PAGE_SIZE;
     ensure(all_dirty == dirty && is_counted, "record of touched pages")?;
+    ensure(is_ahead_free && regular.dirty_pages(ahead) == 0, "record of the newest huge page")?;
     ensure(members_of(regular, &regular.holes, Kind::Hole, holes.count) == Some(holes), "bin of holes")?;
     ensure(members_of(regular, &regular.gaps, Kind::Gap, gaps.count) == Some(gaps), "bin of gaps")
 }

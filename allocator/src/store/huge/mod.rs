@@ -42,28 +42,31 @@ impl Table {
         })
     }
 
-    /// The mapping around an address, used or kept. It looks at all of them.
+    /// The mapping around an address, used or kept. It looks at all of them, except one that is being resized.
     #[cold]
     pub fn holding(&self, address: usize) -> Option<&'static Mapping> {
-        self.mappings().find(|mapping| mapping.range().contains(&address))
+        let is_listed = |mapping: &Mapping| {
+            mapping.state.get() != USED
+                || self.used_at(mapping.address.get()).is_some_and(|it| core::ptr::eq(it, mapping))
+        };
+        self.mappings().find(|mapping| mapping.range().contains(&address) && is_listed(mapping))
     }
 
     fn report(&self) -> Change {
         self.usage.report(self.usage.touched.get().saturating_sub(self.usage.used.get()))
     }
 
-    /// Whether a mapping that is new or has grown goes on huge pages. If not, it is the next sample.
-    fn choose_page_size(&self, mapping: &Mapping) -> bool {
-        let size = mapping.size.get();
-        if !settings::huge_pages_allowed() || !(HUGE_PAGES_FROM..).contains(&size) {
+    /// Whether the new part of a mapping goes on huge pages. If not, it is the next sample.
+    fn choose_page_size(&self, fresh: Range<usize>) -> bool {
+        if !settings::huge_pages_allowed() || !(HUGE_PAGES_FROM..).contains(&self.usage.used.get()) {
             return false;
         }
         self.density.judge();
-        let is_dense = self.density.spend(size);
+        let is_dense = self.density.spend(fresh.len());
         if !is_dense {
             // Its start may be all that is written, and its end may be room for growth.
-            let start = mapping.address.get() + size / 4 / PAGE_SIZE * PAGE_SIZE;
-            self.density.set_sample(start..mapping.range().end, size);
+            let start = fresh.start + fresh.len() / 4 / PAGE_SIZE * PAGE_SIZE;
+            self.density.set_sample(start..fresh.end, fresh.len());
         }
         is_dense
     }
@@ -98,15 +101,20 @@ fn finish(mapping: &'static Mapping, range: Range<usize>, old_size: usize, may_b
     let table = HUGE.lock();
     mapping.place(range.clone());
     table.usage.touched.update(|touched| touched + range.len() - old_size);
+    table
+        .usage
+        .used
+        .update(|used| used + range.len() - if mapping.state.get() == USED { old_size } else { 0 });
     table.add_used(mapping);
-    let has_grown = may_be_dense && range.len() > old_size;
-    let turns_huge = has_grown && !mapping.on_huge_pages.get() && table.choose_page_size(mapping);
-    mapping.on_huge_pages.update(|is_huge| is_huge || turns_huge);
+    let (fresh, was_huge) = (range.start + old_size..range.end, mapping.on_huge_pages.get());
+    let is_huge = if fresh.is_empty() { was_huge } else { may_be_dense && table.choose_page_size(fresh) };
+    mapping.on_huge_pages.set(is_huge);
     let change = table.report();
     drop(table);
-    // Where huge pages are always on, a new mapping has them unless it says otherwise.
-    if turns_huge || old_size == 0 {
-        os::advise_huge_pages(range.clone(), turns_huge);
+    // The advice is for the whole, because `mremap` needs one mapping. Where huge pages are always on, a new
+    // mapping has them unless it says otherwise.
+    if is_huge != was_huge || old_size == 0 {
+        os::advise_huge_pages(range.clone(), is_huge);
     }
     excess::give_back(change, None);
     range.start
@@ -167,8 +175,7 @@ pub unsafe fn resize(address: usize, size: usize) -> Result<usize, MapError> {
     // The sample may be about to move or go.
     table.density.judge();
     table.remove_used(mapping);
-    // Another thread may be given the old addresses before the entry has the new ones.
-    mapping.size.set(if size < old.len() { size } else { 0 });
+    mapping.size.set(size.min(old.len()));
     drop(table);
 
     let end = old.start + size;
@@ -196,6 +203,7 @@ pub unsafe fn free(address: usize) -> bool {
     let Some(mapping) = table.find(address) else { return false };
     table.density.judge();
     table.remove_used(mapping);
+    table.usage.used.subtract(mapping.size.get());
     mapping.state.set(KEPT);
     table.kept.push(mapping);
     let change = table.report();

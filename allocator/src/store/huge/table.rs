@@ -123,14 +123,12 @@ impl Table {
     pub(super) fn add_used(&self, mapping: &'static Mapping) {
         self.bucket(mapping.address.get()).inspect(|bucket| bucket.push(mapping));
         self.used_count.add(1);
-        self.usage.used.add(mapping.size.get());
         mapping.state.set(USED);
     }
 
     pub(super) fn remove_used(&self, mapping: &Mapping) {
         self.bucket(mapping.address.get()).inspect(|bucket| bucket.remove(mapping));
         self.used_count.subtract(1);
-        self.usage.used.subtract(mapping.size.get());
     }
 
     pub(super) fn take_vacant(&self) -> Option<&'static Mapping> {

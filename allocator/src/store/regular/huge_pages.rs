@@ -33,11 +33,15 @@ impl Regular {
                 return;
             }
         }
-        self.give_up_ahead();
+        // If the last huge page went back and is chosen again, its rest must stay clean.
+        if !run.contains(&self.ahead_start.get()) {
+            self.give_up_ahead();
+        }
         // SAFETY: these pages are free, or not yet the program's.
         unsafe { self.region.want_huge_pages(run.start * PAGE_SIZE..run.end * PAGE_SIZE) };
         self.ahead_start.set(pages.end);
         self.ahead_end.set(run.end);
+        debug_assert_eq!(self.dirty_pages(self.ahead()), 0);
     }
 
     /// The first run of huge pages that start within new pages, and of which nothing is resident or in use.
@@ -51,7 +55,8 @@ impl Regular {
         clean.next().map_or(0..0, |first| first..clean.last().unwrap_or(first) + GROUP_PAGES)
     }
 
-    fn ahead(&self) -> Range<usize> {
+    /// Invariant: these pages are clean, and lie in a gap. Only then does every allocation of them pass through here.
+    pub fn ahead(&self) -> Range<usize> {
         self.ahead_start.get()..self.ahead_end.get()
     }
 

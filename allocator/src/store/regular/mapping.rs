@@ -98,8 +98,8 @@ impl Regular {
         self.gaps.remove(table, gap.start);
         if clean.end == self.end.get() {
             self.end.set(clean.start);
-            table.tag(gap.start).set(0, Kind::None);
             self.write_gap(table, gap.start..clean.start);
+            table.tag(clean.start).set(0, Kind::None);
         } else {
             self.write(table, clean.clone(), Kind::Gap);
             self.write_gap(table, gap.start..clean.start);
