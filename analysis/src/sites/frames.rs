@@ -67,20 +67,20 @@ fn unnamed_frame(address: u64, metadata: &Metadata) -> String {
 
 /// The frames that most of some weighted call stacks share, innermost first. Where they call from several
 /// lines of one function, its frame has no place.
-pub fn common_frames<'a>(mut stacks: Vec<(&'a [Cow<'a, str>], u64)>) -> Vec<String> {
-    let whole: u128 = stacks.iter().map(|&(_, weight)| u128::from(weight.max(1))).sum();
+pub fn common_frames<'a>(mut call_stacks: Vec<(&'a [Cow<'a, str>], u64)>) -> Vec<String> {
+    let whole: u128 = call_stacks.iter().map(|&(_, weight)| u128::from(weight.max(1))).sum();
     let mut common = Vec::new();
     loop {
         let depth = common.len();
         let shared = |part_of: fn(&'a str) -> &'a str| {
             let mut weights = BTreeMap::<&str, u128>::new();
-            for (frames, weight) in stacks.iter().filter(|(frames, _)| frames.len() > depth) {
+            for (frames, weight) in call_stacks.iter().filter(|(frames, _)| frames.len() > depth) {
                 *weights.entry(part_of(&frames[depth])).or_default() += u128::from((*weight).max(1));
             }
             weights.into_iter().find(|(_, weight)| weight * 4 >= whole * 3).map(|(part, _)| part)
         };
         let Some(function) = shared(|frame| split_frame(frame).0) else { return common };
         common.push(shared(|frame| frame).unwrap_or(function).into());
-        stacks.retain(|(frames, _)| frames.get(depth).is_some_and(|it| split_frame(it).0 == function));
+        call_stacks.retain(|(frames, _)| frames.get(depth).is_some_and(|it| split_frame(it).0 == function));
     }
 }

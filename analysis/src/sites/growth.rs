@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::Estimate;
 use super::frames::{common_frames, split_frame};
-use super::survey::{Stack, Survey};
+use super::survey::{CallStack, Survey};
 use super::wrappers::past_wrappers;
 use crate::{Analysis, growth};
 
@@ -71,24 +71,26 @@ impl Analysis<'_> {
     /// by their frames, so the dumps may be of two runs of one program.
     pub fn site_growth(&self, later: &Analysis<'_>) -> Option<SitesGrowth> {
         let surveys = [Survey::new(self)?, Survey::new(later)?];
-        let stacks = grown(&surveys, |stack| &stack.frames[..]);
+        let call_stacks = grown(&surveys, |call_stack| &call_stack.frames[..]);
         let mut members = BTreeMap::<_, Vec<usize>>::new();
-        for (index, (frames, _)) in stacks.iter().enumerate() {
+        for (index, (frames, _)) in call_stacks.iter().enumerate() {
             members.entry(function_of(past_wrappers(frames))).or_default().push(index);
         }
         let function = |(name, live)| {
             let sites = members.remove(&name).unwrap_or_default();
-            let weighted = |&index: &usize| (past_wrappers(stacks[index].0), stacks[index].1.bytes() as u64);
+            let weighted =
+                |&index: &usize| (past_wrappers(call_stacks[index].0), call_stacks[index].1.bytes() as u64);
             FunctionGrowth { frames: common_frames(sites.iter().map(weighted).collect()), live, sites }
         };
-        let functions = grown(&surveys, |stack| function_of(stack.own_frames())).into_iter().map(function);
+        let functions =
+            grown(&surveys, |call_stack| function_of(call_stack.own_frames())).into_iter().map(function);
         let site = |&(frames, live): &(&[Cow<'_, str>], Growth)| SiteGrowth {
             frames: frames.iter().map(|frame| frame.to_string()).collect(),
             live,
         };
         Some(SitesGrowth {
             functions: functions.filter(|function| !function.sites.is_empty()).collect(),
-            sites: stacks.iter().map(site).collect(),
+            sites: call_stacks.iter().map(site).collect(),
         })
     }
 }
@@ -98,13 +100,16 @@ fn function_of<'s>(own_frames: &'s [Cow<'_, str>]) -> Option<&'s str> {
 }
 
 /// The groups of call stacks that grew, the most growth first.
-fn grown<'s, K: Ord>(surveys: &'s [Survey<'s>; 2], key: impl Fn(&'s Stack<'s>) -> K) -> Vec<(K, Growth)> {
-    let mut groups = BTreeMap::<K, [Vec<&Stack<'_>>; 2]>::new();
+fn grown<'s, K: Ord>(surveys: &'s [Survey<'s>; 2], key: impl Fn(&'s CallStack<'s>) -> K) -> Vec<(K, Growth)> {
+    let mut groups = BTreeMap::<K, [Vec<&CallStack<'_>>; 2]>::new();
     for (moment, survey) in surveys.iter().enumerate() {
-        survey.stacks.iter().for_each(|stack| groups.entry(key(stack)).or_default()[moment].push(stack));
+        survey
+            .call_stacks
+            .iter()
+            .for_each(|call_stack| groups.entry(key(call_stack)).or_default()[moment].push(call_stack));
     }
-    let measure = |(key, stacks): (K, [Vec<&Stack<'_>>; 2])| {
-        let [before, after] = [0, 1].map(|at| surveys[at].live(&surveys[at].samples_of(&stacks[at])));
+    let measure = |(key, call_stacks): (K, [Vec<&CallStack<'_>>; 2])| {
+        let [before, after] = [0, 1].map(|at| surveys[at].live(&surveys[at].samples_of(&call_stacks[at])));
         (key, Growth { before, after })
     };
     let mut grown: Vec<_> = groups.into_iter().map(measure).filter(|(_, live)| live.bytes() > 0).collect();

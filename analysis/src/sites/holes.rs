@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::Estimate;
 use super::estimator::Measure;
-use super::survey::{Located, Stack, Survey, UNKNOWN};
+use super::survey::{CallStack, Located, Survey, UNKNOWN};
 use crate::Analysis;
 
 /// How many of a place's makers are kept by name.
@@ -41,6 +41,8 @@ struct Dead {
 
 struct Makers {
     holes: f64,
+    /// When their last holders were allocated, on average.
+    age_ms: f64,
     /// The sites that made most of them, with their counts.
     main: Vec<(u64, u64)>,
 }
@@ -55,6 +57,7 @@ impl Holes {
     pub fn new(analysis: &Analysis<'_>) -> Self {
         let (metadata, mut by_site) = (analysis.dump.metadata(), HashMap::<_, Vec<_>>::new());
         let mut counts = HashMap::<Place, HashMap<u64, u64>>::new();
+        let mut summed_ages = HashMap::<Place, f64>::new();
         for hole in metadata.holes.iter().filter(|hole| hole.site != UNKNOWN && hole.count > 0) {
             let Some(row) = analysis.dump.row_at(hole.address) else { continue };
             let (shape, page) = (analysis.rows[row].row, hole.address / metadata.page_size);
@@ -64,6 +67,7 @@ impl Holes {
             let count = hole.count.min(metadata.page_size.div_ceil(shape.slot_size));
             for place in places(row, page, shape.slot_size) {
                 *counts.entry(place).or_default().entry(hole.site).or_default() += count;
+                *summed_ages.entry(place).or_default() += count as f64 * hole.age_ms as f64;
             }
             by_site.entry(hole.site).or_default().push(Dead {
                 row,
@@ -72,13 +76,13 @@ impl Holes {
                 age_ms: hole.age_ms,
             });
         }
-        let makers = |counts: HashMap<u64, u64>| {
+        let makers = |(place, counts): (Place, HashMap<u64, u64>)| {
             let (holes, mut main) = (counts.values().sum::<u64>() as f64, Vec::from_iter(counts));
             main.sort_unstable_by_key(|&(site, count)| (Reverse(count), site));
             main.truncate(MAIN_MAKERS);
-            Makers { holes, main }
+            (place, Makers { holes, age_ms: summed_ages[&place] / holes, main })
         };
-        let by_place = counts.into_iter().map(|(place, counts)| (place, makers(counts))).collect();
+        let by_place = counts.into_iter().map(makers).collect();
         Self { by_site, by_place, are_known: !metadata.holes.is_empty() }
     }
 
@@ -117,8 +121,8 @@ struct Presence {
 
 impl<'s, 'a> Move<'s, 'a> {
     /// `samples` are those of the call stacks, and not empty.
-    pub fn new(survey: &'s Survey<'a>, stacks: &[&Stack<'_>], samples: &'s [Located<'a>]) -> Self {
-        let mut sites: Vec<_> = stacks.iter().map(|stack| stack.id).collect();
+    pub fn new(survey: &'s Survey<'a>, call_stacks: &[&CallStack<'_>], samples: &'s [Located<'a>]) -> Self {
+        let mut sites: Vec<_> = call_stacks.iter().map(|call_stack| call_stack.id).collect();
         sites.sort_unstable();
         let mut this = Self { survey, samples, sites, own_holes: HashMap::new(), new_holes: HashMap::new() };
         let dead: Vec<&Dead> =
@@ -217,6 +221,16 @@ impl<'s, 'a> Move<'s, 'a> {
     pub fn explained(&self) -> u64 {
         let if_known = |found: &Located<'a>| self.surroundings(found).map_or(0.0, |_| found.weight.pinned);
         self.survey.estimator.estimate(self.samples, Measure::Pinned, if_known).bytes
+    }
+
+    /// Whether the holes around most survivors have been used again since those were allocated. The sites that
+    /// first made them may then be in no record.
+    pub fn are_holes_reused(&self) -> bool {
+        let is_reused = |found: &&Located<'_>| {
+            let later = found.sample.age_ms.saturating_sub(2 * CLOCK_STEP_MS) as f64;
+            self.surroundings(found).is_some_and(|(_, makers)| makers.age_ms < later)
+        };
+        self.samples.iter().filter(is_reused).count() * 2 > self.samples.len()
     }
 
     /// The other site that made most of the holes around the survivors.

@@ -161,7 +161,8 @@ impl Analysis<'_> {
         // Size classes are about an eighth apart.
         rounding.margin += survey.estimator.uncovered_live() / 8;
 
-        let mut ranked: Vec<_> = survey.stacks.iter().filter_map(|stack| survey.site(&[stack])).collect();
+        let mut ranked: Vec<_> =
+            survey.call_stacks.iter().filter_map(|call_stack| survey.site(&[call_stack])).collect();
         ranked.sort_by_key(|site| ranking.key(site));
         let sum = |ranking: Ranking| ranked.iter().map(|site| ranking.of(site).bytes).sum();
         Some(Sites {

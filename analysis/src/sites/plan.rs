@@ -8,11 +8,17 @@ use dfwmalloc_protocol::plan::{MAX_FRAMES, MAX_POOLS, MAX_SITES};
 use super::frames::{frames_at, is_ours, module_at};
 use super::functions::{self, Group};
 use super::holes::Move;
-use super::survey::{Stack, Survey};
+use super::survey::{CallStack, Survey};
 use crate::Analysis;
 
 /// Every allocation in a listed size class is slower, so a class must have this share of its pool's saving.
 const LEAST_CLASS_SHARE: u64 = 50;
+/// For the same reason, a pool must save this share of the pages in use, and a call stack must pin this share of
+/// what its pool saves.
+const LEAST_POOL_SHARE: u64 = 50;
+const LEAST_CALL_STACK_SHARE: u64 = 1000;
+/// Where the records may have lost the call stacks that a site must be told from, it gets up to so many more frames.
+const SPARE_FRAMES: usize = 3;
 
 /// The sites to allocate apart on the next run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -59,7 +65,9 @@ impl Analysis<'_> {
     pub fn plan(&self) -> Option<Plan> {
         let survey = Survey::new(self)?;
         let mut plan = Plan { knows_holes: survey.holes.are_known(), ..Plan::default() };
-        let (mut groups, least) = (functions::groups(&survey), functions::least_saving(&survey));
+        let mut groups = functions::groups(&survey);
+        let least = functions::least_saving(&survey)
+            .max((self.ledger.used + self.ledger.free_pinned) / LEAST_POOL_SHARE);
         groups.retain(|group| plan.knows_holes && group.curable >= least);
         groups.sort_by_key(|group| Reverse(group.curable));
         if groups.len() > MAX_POOLS {
@@ -102,17 +110,21 @@ impl<'s, 'a> Choice<'s, 'a> {
     ) -> Self {
         let (sizes, slot_size) =
             (worthwhile_sizes(survey, group), |row: usize| survey.analysis.rows[row].row.slot_size);
-        let others = other_stacks(survey, group, &sizes);
-        let mut stacks = group.stacks.clone();
-        stacks.sort_by_key(|stack| Reverse(stack.samples.len()));
+        let others = other_call_stacks(survey, group, &sizes);
+        let is_unsure =
+            Move::new(survey, &group.call_stacks, &survey.samples_of(&group.call_stacks)).are_holes_reused();
+        let spare = if is_unsure { SPARE_FRAMES } else { 0 };
+        let mut call_stacks = group.call_stacks.clone();
+        call_stacks.sort_by_key(|call_stack| Reverse(call_stack.samples.len()));
         let mut choice = Self { group, sites: Vec::new(), covered: HashSet::new() };
-        for stack in stacks {
-            let own_sizes = stack.samples.iter().map(|&index| slot_size(survey.located[index].row));
+        for call_stack in call_stacks {
+            let own_sizes = call_stack.samples.iter().map(|&index| slot_size(survey.located[index].row));
             let own_sizes: BTreeSet<_> = own_sizes.filter(|size| sizes.contains(size)).collect();
-            if own_sizes.is_empty() {
+            let pinned = survey.pinned(&survey.samples_of(&[call_stack])).bytes;
+            if own_sizes.is_empty() || pinned * LEAST_CALL_STACK_SHARE < group.curable {
                 continue;
             }
-            let addresses = match telling_addresses(survey, stack, &others) {
+            let addresses = match telling_addresses(survey, call_stack, &others, spare) {
                 Ok(addresses) => addresses,
                 Err(reason) => {
                     omissions.insert(reason);
@@ -128,16 +140,16 @@ impl<'s, 'a> Choice<'s, 'a> {
                 // The sample may have missed sizes that this call stack shares with the rest of the group.
                 choice.sites.push(PlannedSite { slot_sizes: sizes.clone(), addresses: addresses.into() });
             }
-            choice.covered.extend(own_sizes.into_iter().map(|size| (stack.id, size)));
+            choice.covered.extend(own_sizes.into_iter().map(|size| (call_stack.id, size)));
         }
         choice
     }
 
     fn pool(self, survey: &Survey<'a>, saving: u64) -> Pool {
-        let samples = survey.samples_of(&self.group.stacks);
-        let among = Move::new(survey, &self.group.stacks, &samples).main_maker();
+        let samples = survey.samples_of(&self.group.call_stacks);
+        let among = Move::new(survey, &self.group.call_stacks, &samples).main_maker();
         Pool {
-            frames: self.group.frames(|stack| stack.samples.len() as u64),
+            frames: self.group.frames(|call_stack| call_stack.samples.len() as u64),
             among,
             saving,
             sites: self.sites,
@@ -152,16 +164,19 @@ fn savings(survey: &Survey<'_>, choices: &[Choice<'_, '_>]) -> Vec<u64> {
     let pinned: HashSet<u64> =
         survey.located.iter().filter(|it| stays(it.sample.site, it.row)).map(|it| it.page).collect();
     let saving = |choice: &Choice<'_, '_>| {
-        let samples = survey.samples_of(&choice.group.stacks);
-        Move::new(survey, &choice.group.stacks, &samples).saving(|found| !pinned.contains(&found.page)).bytes
+        let samples = survey.samples_of(&choice.group.call_stacks);
+        Move::new(survey, &choice.group.call_stacks, &samples)
+            .saving(|found| !pinned.contains(&found.page))
+            .bytes
     };
     choices.iter().map(saving).collect()
 }
 
 fn worthwhile_sizes(survey: &Survey<'_>, group: &Group<'_, '_>) -> BTreeSet<u64> {
-    let samples = survey.samples_of(&group.stacks);
-    let (moving, slot_size) =
-        (Move::new(survey, &group.stacks, &samples), |row: usize| survey.analysis.rows[row].row.slot_size);
+    let samples = survey.samples_of(&group.call_stacks);
+    let (moving, slot_size) = (Move::new(survey, &group.call_stacks, &samples), |row: usize| {
+        survey.analysis.rows[row].row.slot_size
+    });
     let pinning = samples.iter().filter(|found| found.weight.pinned > 0.0);
     let mut sizes: BTreeSet<_> = pinning.map(|found| slot_size(found.row)).collect();
     sizes.retain(|&size| {
@@ -171,37 +186,49 @@ fn worthwhile_sizes(survey: &Survey<'_>, group: &Group<'_, '_>) -> BTreeSet<u64>
 }
 
 /// The return addresses of the call stacks outside a group that use any of the sizes, in order.
-fn other_stacks<'a>(survey: &Survey<'a>, group: &Group<'_, '_>, sizes: &BTreeSet<u64>) -> Vec<&'a [u64]> {
+fn other_call_stacks<'a>(
+    survey: &Survey<'a>,
+    group: &Group<'_, '_>,
+    sizes: &BTreeSet<u64>,
+) -> Vec<&'a [u64]> {
     let (analysis, members) =
-        (survey.analysis, HashSet::<u64>::from_iter(group.stacks.iter().map(|it| it.id)));
-    let competes = |stack: &&Stack<'_>| {
-        let live = stack.samples.iter().map(|&index| analysis.rows[survey.located[index].row].row.slot_size);
-        !members.contains(&stack.id)
-            && live.chain(survey.holes.slot_sizes_of(stack.id, analysis)).any(|size| sizes.contains(&size))
+        (survey.analysis, HashSet::<u64>::from_iter(group.call_stacks.iter().map(|it| it.id)));
+    let competes = |call_stack: &&CallStack<'_>| {
+        let live =
+            call_stack.samples.iter().map(|&index| analysis.rows[survey.located[index].row].row.slot_size);
+        !members.contains(&call_stack.id)
+            && live
+                .chain(survey.holes.slot_sizes_of(call_stack.id, analysis))
+                .any(|size| sizes.contains(&size))
     };
     let addresses: &BTreeMap<_, _> = &analysis.dump.metadata().sites;
-    let mut others: Vec<_> =
-        survey.stacks.iter().filter(competes).filter_map(|it| Some(&addresses.get(&it.id)?[..])).collect();
+    let mut others: Vec<_> = survey
+        .call_stacks
+        .iter()
+        .filter(competes)
+        .filter_map(|it| Some(&addresses.get(&it.id)?[..]))
+        .collect();
     others.sort_unstable();
     others
 }
 
 /// The shortest start of a call stack that no other has. It reaches past the wrappers in any case, since those
-/// have callers that the sample missed.
+/// have callers that the sample missed. Up to `spare` more frames of the same file follow.
 fn telling_addresses<'a>(
     survey: &Survey<'a>,
-    stack: &Stack<'_>,
+    call_stack: &CallStack<'_>,
     others: &[&[u64]],
+    spare: usize,
 ) -> Result<&'a [u64], String> {
     let metadata = survey.analysis.dump.metadata();
-    let all = metadata.sites.get(&stack.id).map_or(&[][..], Vec::as_slice);
+    let all = metadata.sites.get(&call_stack.id).map_or(&[][..], Vec::as_slice);
     if all.iter().any(|&address| frames_at(address, metadata).any(|frame| is_ours(&frame))) {
         return Err("a plan needs the shared library, and this program has the allocator linked in".into());
     }
     let mut frames = 0;
     let wrappers = all.iter().take_while(|&&address| {
         frames += frames_at(address, metadata).count();
-        frames <= stack.wrappers
+        frames <= call_stack.wrappers
     });
     let nearest = others.partition_point(|other| *other < all);
     let shared = |other: &&[u64]| other.iter().zip(all).take_while(|(a, b)| a == b).count();
@@ -221,5 +248,8 @@ fn telling_addresses<'a>(
             Some(_) => {}
         }
     }
-    Ok(telling)
+    let file = |address: u64| module_at(address, metadata).map(|module| &module.build_id);
+    let more =
+        all[length..].iter().take(spare).take_while(|&&address| file(address) == file(all[length - 1]));
+    Ok(&all[..(length + more.count()).min(MAX_FRAMES)])
 }

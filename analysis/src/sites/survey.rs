@@ -42,7 +42,7 @@ impl Located<'_> {
 }
 
 /// A known call stack that has a live or a dead block in the sample.
-pub struct Stack<'a> {
+pub struct CallStack<'a> {
     pub id: u64,
     pub frames: Frames<'a>,
     /// How many of the innermost frames are wrappers.
@@ -51,7 +51,7 @@ pub struct Stack<'a> {
     pub samples: Vec<usize>,
 }
 
-impl Stack<'_> {
+impl CallStack<'_> {
     pub fn own_frames(&self) -> &[Cow<'_, str>] {
         &self.frames[self.wrappers..]
     }
@@ -64,7 +64,7 @@ pub struct Survey<'a> {
     pub estimator: Estimator,
     pub holes: Holes,
     /// In the order of their ids.
-    pub stacks: Vec<Stack<'a>>,
+    pub call_stacks: Vec<CallStack<'a>>,
 }
 
 impl<'a> Survey<'a> {
@@ -79,22 +79,22 @@ impl<'a> Survey<'a> {
         located.iter().enumerate().for_each(|(at, it)| samples.entry(it.sample.site).or_default().push(at));
         metadata.holes.iter().for_each(|hole| _ = samples.entry(hole.site).or_default());
         samples.remove(&UNKNOWN);
-        let stack = |(id, samples)| {
+        let call_stack = |(id, samples)| {
             let frames = frames_of(id, metadata);
-            Stack { id, wrappers: frames.len() - past_wrappers(&frames).len(), frames, samples }
+            CallStack { id, wrappers: frames.len() - past_wrappers(&frames).len(), frames, samples }
         };
         Some(Self {
             analysis,
             estimator: Estimator::new(&analysis.rows, &located, metadata),
             holes: Holes::new(analysis),
-            stacks: samples.into_iter().map(stack).collect(),
+            call_stacks: samples.into_iter().map(call_stack).collect(),
             located,
         })
     }
 
     /// The samples of some call stacks, in address order.
-    pub fn samples_of(&self, stacks: &[&Stack<'_>]) -> Vec<Located<'a>> {
-        let mut indices: Vec<_> = stacks.iter().flat_map(|stack| &stack.samples).collect();
+    pub fn samples_of(&self, call_stacks: &[&CallStack<'_>]) -> Vec<Located<'a>> {
+        let mut indices: Vec<_> = call_stacks.iter().flat_map(|call_stack| &call_stack.samples).collect();
         indices.sort_unstable();
         indices.into_iter().map(|&index| self.located[index]).collect()
     }
@@ -108,10 +108,10 @@ impl<'a> Survey<'a> {
     }
 
     /// The figures of some call stacks taken together. `None` if they have no live sample.
-    pub fn site(&self, stacks: &[&Stack<'_>]) -> Option<Site> {
-        let samples = self.samples_of(stacks);
+    pub fn site(&self, call_stacks: &[&CallStack<'_>]) -> Option<Site> {
+        let samples = self.samples_of(call_stacks);
         let id = samples.first()?.sample.site;
-        let (pinned, moving) = (self.pinned(&samples), Move::new(self, stacks, &samples));
+        let (pinned, moving) = (self.pinned(&samples), Move::new(self, call_stacks, &samples));
         let pages = samples.chunk_by(|a, b| a.page == b.page);
         let unshared: Vec<_> =
             pages.clone().filter(|it| it.len() == it[0].on_page).map(|it| it[0].page).collect();

@@ -38,7 +38,7 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
     for (rank, function) in (1..).zip(&functions).take(comparison.top) {
         let name = match function.sites.len() as u64 {
             1 => format!("#{rank}"),
-            stacks => format!("#{rank} {} stacks", Count(stacks)),
+            count => format!("#{rank} {} sites", Count(count)),
         };
         let remark = (!function.live.is_certain()).then(|| "within the error".into());
         write_line(out, &name, cells(&function.live), remark)?;

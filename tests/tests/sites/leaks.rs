@@ -30,7 +30,7 @@ fn diff_names_the_function_that_leaks_and_its_callers() {
     assert!(sites[..4].iter().all(|site| site["frames"][1].as_str().unwrap().starts_with("lose_header (")));
 
     let (brief, whole) = (diff("--top=5"), diff("--stacks"));
-    assert!(brief.contains("#1 4 stacks") && brief.contains("\n  lose_header (holes.c:"), "{brief}");
+    assert!(brief.contains("#1 4 sites") && brief.contains("\n  lose_header (holes.c:"), "{brief}");
     assert!(!brief.contains("open_session") && !brief.contains("on_put"), "{brief}");
     assert!(
         ["on_get", "on_put", "on_post", "on_delete"].iter().all(|caller| whole.contains(caller)),

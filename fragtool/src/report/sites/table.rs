@@ -83,7 +83,7 @@ impl Table<'_> {
         let site = &function.total;
         let name = match function.sites.len() as u64 {
             1 => format!("#{rank}"),
-            stacks => format!("#{rank} {} stacks", Count(stacks)),
+            count => format!("#{rank} {} sites", Count(count)),
         };
         let (figure, [share, other]) = (self.sites.ranking.of(site), self.shares(site));
         let error = format!("±{}", Bytes(figure.margin));
@@ -108,7 +108,7 @@ impl Table<'_> {
             Some(Cure::Compact) => {
                 return writeln!(
                     out,
-                    "  Among its own dead blocks: compact it, or free in order of allocation."
+                    "  Among its own dead blocks: compact it (dfwmalloc_move), or free in order."
                 );
             }
             Some(Cure::Move) => "Move it",
