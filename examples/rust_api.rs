@@ -29,6 +29,8 @@ fn main() {
     drop(arena);
     assert_eq!(dfwmalloc::allocated_bytes() - before, 4096);
 
+    assert!(!dfwmalloc::should_move(bytes.as_ptr()), "it has its page to itself");
+
     let mut size = None;
     let live = dfwmalloc::for_each_leak(|leak| {
         if leak.address == bytes.as_ptr().addr() {

@@ -63,6 +63,16 @@ void dfwmalloc_free_foreign(void);
 /* Gives every free page back to the kernel, and returns about how many bytes that was. */
 size_t dfwmalloc_truncate_heap(void);
 
+/* ---- Moving blocks, for a program that knows every pointer to them. One pass packs the heap. ---- */
+
+/* Returns 1 if moving the block would help to empty a page, and else 0. It is 0 for NULL, for blocks of
+ * 64 KiB and more, and in the debug library. */
+int dfwmalloc_should_move(const void *pointer);
+
+/* Moves the block to a fuller place if dfwmalloc_should_move holds, and returns its address, new or not.
+ * It never fails. The contents, usable size, alignment and arena stay. */
+void *dfwmalloc_move(void *pointer);
+
 /* ---- Checks ---- */
 
 /* Returns the usable size of a live allocation, and 0 for NULL. Logs an error and aborts for any other

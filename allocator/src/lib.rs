@@ -5,17 +5,24 @@
 //!
 //! # Words
 //!
-//! - **Arena**: a range of addresses, in effect one thread's. A pointer's high bits name it.
+//! - **Arena**: a range of addresses that serves one busy thread, or several quiet ones. A pointer's high bits name it.
 //! - **Heap**: one eighth of an arena. Heaps 0-5 hold control blocks of one size each.
-//! - **Control block**: a bitmask, then equal **slots** of one **size class**.
-//! - **Regular allocation**: whole pages in heap 6, for sizes beyond the largest class.
-//! - **Huge allocation**: a mapping of its own, listed as heap 7.
-//! - **Cache**: a thread's supplies of free slots, and the slots that it has freed for other arenas.
+//! - **Control block**: a bitmask, then equal **slots** of one **size class**. Its **descriptor** lies in a table, and
+//!   a heap's **window** is the part of it that has descriptors.
+//! - **Regular allocation**: whole pages in heap 6, for sizes beyond the largest class. Free pages there form a
+//!   **gap**, or a **hole** once they are unmapped; each of the three is an **extent**.
+//! - **Huge allocation**: a mapping of its own, listed as heap 7. It has nothing to do with the kernel's **huge pages**.
+//! - **Supply**: the free slots of one class that a thread has at hand. An **entry** names one slot.
+//! - **Parcel**: slots that a thread has freed for another arena. A thread's **cache** is its supplies and parcels.
+//! - **Call stack**, **thread stack**: return addresses, and the memory that holds them.
+//! - **Spare** pages are free and resident. **Purging** gives them back to the kernel; they are then **clean**, and
+//!   read as zero. The **allowance** limits them, and a **sweep** looks for them.
+//! - **Tick**: a thread's look at the clock, which may do a slice of the **timed pass**.
+//! - **Gate**: what a call passes before it takes a lock, and what `fork` closes.
 //!
 //! # Layers
 //!
-//! `front`, which is `plain` or `debug` → `heap` and `resize` → `cache` → `arena` → `blocks`, `regular` and `huge` → `region` → `os`.
-//! `reclaim`, `fork`, `scan` and `private` reach across all of them.
+//! `api` → `features` → `front` → `thread` → `store` → `os` → `base`. Imports point that way, except through `upcalls`.
 
 #![no_std]
 #![cfg_attr(
@@ -39,6 +46,7 @@ pub use api::global::DfwMalloc;
 pub use api::leaks::{Accounts, Leak, accounts, enable_backtrace, for_each_leak, log_leaks};
 pub use api::statistics::Statistics;
 pub use api::{VERSION, VERSION_STRING, allocated_bytes, check, efficiency, free_foreign, heap_size, trim};
+pub use features::defragment::{move_allocation, should_move};
 #[cfg(feature = "fragtool")]
 pub use features::inspect;
 pub use features::private::{Buffer, PrivateArena};

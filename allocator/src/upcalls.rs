@@ -1,6 +1,8 @@
 //! The one seam through which a layer reaches a higher one. Every other import points down, and a test holds to that.
 
-/// `front` offers each allocation that leaves the fast path to call-site sampling.
+/// `front` lets sampling and plans divert allocations from the fast path.
+pub use crate::features::detour;
+/// `front` tells sampling of each `realloc`.
 pub use crate::features::sites;
 /// `os` asserts that whoever takes a lock has passed the gate that `fork` closes.
 pub use crate::thread::gate::may_be_inside as may_be_inside_gate;

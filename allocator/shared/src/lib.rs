@@ -8,6 +8,7 @@ extern crate std;
 
 mod api;
 mod cxx;
+mod defragment;
 #[cfg(not(feature = "archive"))]
 mod dlopen;
 mod glibc;

@@ -43,7 +43,7 @@ pub static SLOT_SIZES: [u32; CLASS_COUNT] = {
 };
 
 /// The class of each size, in units of the alignment.
-static CLASS_OF_SIZE: [u8; MAX_SLOT_SIZE / ALIGNMENT + 1] = {
+pub static CLASS_OF_SIZE: [u8; MAX_SLOT_SIZE / ALIGNMENT + 1] = {
     let mut table = [0; MAX_SLOT_SIZE / ALIGNMENT + 1];
     let (mut units, mut class) = (0, 0);
     while units < table.len() {

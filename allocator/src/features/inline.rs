@@ -8,7 +8,7 @@ use core::mem::offset_of;
 use crate::base::address::{HEAP_COUNT, HEAP_SHIFT};
 use crate::base::config::{CRYPTO, FIRST_BLOCK_BITS};
 use crate::base::size_class::{SizeClass, slot_test};
-use crate::features::{entry, sites};
+use crate::features::{detour, entry};
 use crate::os::tls;
 use crate::store::blocks::descriptor::Window;
 use crate::store::entry::{Entry, address_in};
@@ -49,8 +49,8 @@ pub struct Precalc {
 impl Precalc {
     /// None if allocations of this size do not come straight from a supply.
     pub fn for_size(size: usize) -> Option<Self> {
-        let uses_supplies = !CRYPTO && !entry::KEEPS_RECORDS && !sites::is_on();
-        let class = SizeClass::of(size).filter(|_| uses_supplies)?.index();
+        let uses_supplies = !CRYPTO && !entry::KEEPS_RECORDS;
+        let class = SizeClass::of(size).filter(|&class| uses_supplies && detour::is_fast(class))?.index();
         Some(Self {
             size,
             cache_word: tls::offset(),

@@ -5,12 +5,17 @@
 pub mod backtrace;
 #[cfg(feature = "debug")]
 pub mod debug;
+pub mod defragment;
+#[cfg_attr(not(feature = "fragtool"), path = "detour/absent.rs")]
+pub mod detour;
 pub mod inline;
 #[cfg(feature = "fragtool")]
 pub mod inspect;
 pub mod leaks;
 #[cfg(not(feature = "debug"))]
 pub mod plain;
+#[cfg_attr(not(feature = "fragtool"), path = "plan/absent.rs")]
+mod plan;
 pub mod private;
 mod published;
 pub mod scan;

@@ -2,7 +2,7 @@
 
 use core::ffi::{c_char, c_int};
 
-use crate::features::{entry, sites};
+use crate::features::{entry, plan, sites};
 use crate::front::fork;
 use crate::front::reclaim::background;
 use crate::os;
@@ -26,6 +26,7 @@ extern "C" fn start(_: c_int, _: *const *const c_char, variables: *const *const 
     os::enable_barriers();
     entry::start();
     fork::register_handlers::<AllFeatures>();
+    plan::start();
     #[cfg(feature = "fragtool")]
     crate::features::inspect::start();
     background::start();

@@ -15,7 +15,7 @@ use crate::store::entry::{Entry, FRESH_PAGES, address_in};
 use crate::store::huge;
 use crate::store::regular::Allocation;
 use crate::thread::{ThreadCache, gate, threads};
-use crate::upcalls::sites;
+use crate::upcalls::detour;
 
 /// What to do with a pointer that is not in our memory.
 pub trait Foreign {
@@ -48,7 +48,7 @@ impl Foreign for NoForeign {
 /// The fast path of [`allocate`] alone.
 #[inline(always)]
 pub fn try_allocate(size: usize) -> Option<*mut u8> {
-    Some(address_in(tls::cache().pop(SizeClass::of(size)?)?) as *mut u8)
+    Some(address_in(detour::try_pop(size)?) as *mut u8)
 }
 
 /// `malloc`: on failure it returns null and sets `errno`, as do the others here.
@@ -60,10 +60,10 @@ pub fn allocate(size: usize) -> *mut u8 {
 #[cold]
 #[inline(never)]
 extern "C" fn allocate_after_miss(size: usize) -> *mut u8 {
-    sites::allocate(None, size, ALIGNMENT, false).unwrap_or_else(|| refill_and_allocate(size))
+    detour::allocate(None, size, ALIGNMENT, false).unwrap_or_else(|| refill_and_allocate(size))
 }
 
-/// A function of its own, so that sampling does not pay for its frame.
+/// A function of its own, so that a diverted allocation does not pay for its frame.
 #[cfg_attr(feature = "fragtool", inline(never))]
 extern "C" fn refill_and_allocate(size: usize) -> *mut u8 {
     let entry = tls::cache().thread().zip(SizeClass::of(size)).and_then(|(thread, class)| {
@@ -98,26 +98,37 @@ fn take_from_reserve(thread: &'static ThreadCache, class: SizeClass) -> Option<u
 /// `calloc`. It leaves fresh pages untouched.
 #[inline(always)]
 pub fn allocate_zeroed(size: usize) -> *mut u8 {
-    match SizeClass::of(size).and_then(|class| tls::cache().pop(class)) {
-        Some(entry) => zero_slot(entry, size),
+    match detour::try_pop(size) {
+        // SAFETY: the slot has just been taken for that size.
+        Some(entry) => unsafe { hand_out(entry, size, true) },
         None => allocate_in(None, size, ALIGNMENT, true),
     }
 }
 
+/// The address in an entry, with the first `size` bytes cleared if `zeroed`.
+///
+/// # Safety
+/// The entry is of a slot that has just been taken, and that holds `size` bytes.
 #[inline(always)]
-pub fn zero_slot(entry: usize, size: usize) -> *mut u8 {
+pub unsafe fn hand_out(entry: usize, size: usize, zeroed: bool) -> *mut u8 {
     let address = address_in(entry);
+    if !zeroed {
+        return address as *mut u8;
+    }
     let dirty = if entry & FRESH_PAGES != 0 { address.wrapping_neg() % PAGE_SIZE } else { size };
-    // SAFETY: the slot has just been taken. It holds `size` bytes, and with the tag at least a page.
+    // SAFETY: the caller's promise. With the tag, a slot holds at least a page.
     unsafe { libc::memset(address as *mut _, 0, dirty).cast() }
 }
 
 /// `align` is a power of two.
 #[inline]
 pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
-    match SizeClass::aligned(size, align).and_then(|class| tls::cache().pop(class)) {
-        Some(entry) if zeroed => zero_slot(entry, size),
-        Some(entry) => address_in(entry) as *mut u8,
+    match SizeClass::aligned(size, align)
+        .filter(|&class| detour::is_fast(class))
+        .and_then(|class| tls::cache().pop(class))
+    {
+        // SAFETY: the slot has just been taken for that size.
+        Some(entry) => unsafe { hand_out(entry, size, zeroed) },
         None => allocate_in(None, size, align, zeroed),
     }
 }
@@ -125,11 +136,11 @@ pub fn allocate_aligned(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 /// Allocates in the given arena, or else for this thread. `align` is a power of two.
 #[cfg_attr(feature = "fragtool", inline(never))]
 pub fn allocate_in(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> *mut u8 {
-    sites::allocate(arena, size, align, zeroed)
+    detour::allocate(arena, size, align, zeroed)
         .unwrap_or_else(|| allocate_from_heap(arena, size, align, zeroed))
 }
 
-/// The general case, past the fast path and past sampling.
+/// The general case, past the fast path and past the detour.
 #[inline(never)]
 pub extern "C" fn allocate_from_heap(
     arena: Option<&'static Arena>,
@@ -164,7 +175,8 @@ fn attempt(chosen: Option<&'static Arena>, size: usize, align: usize, zeroed: bo
             Some(thread) => take_slot(thread, class)?,
             None => arena.serve(|locked| locked.blocks().take_one(class))?,
         };
-        return Some(if zeroed { zero_slot(entry, size) } else { address_in(entry) as *mut u8 });
+        // SAFETY: the slot has just been taken for that size.
+        return Some(unsafe { hand_out(entry, size, zeroed) });
     }
     thread.inspect(|thread| reclaim::note_batch(thread, Call::Allocate));
     if huge::suits(size, align) {

@@ -1,7 +1,7 @@
 //! The fast path: popping a slot off a thread's supply, and pushing one on.
 
 use core::mem::offset_of;
-use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use super::ThreadCache;
 use super::arena_view::ArenaView;
@@ -21,6 +21,8 @@ pub struct Cache {
     pub countdown: Field<usize>,
     /// The supplies, by class. Arrays of words need no arithmetic on the index.
     pub tops: [AtomicPtr<Entry>; CLASS_COUNT],
+    /// The top of one more supply, which is always empty. Sizes that are diverted from the fast path lead here.
+    empty_top: AtomicPtr<Entry>,
     pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
     pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
 }
@@ -34,9 +36,27 @@ pub static UNATTACHED: Cache = unsafe { core::mem::zeroed() };
 pub static DETACHED: Cache = unsafe { core::mem::zeroed() };
 
 impl Cache {
+    /// `empty_top`, as an index of `tops`.
+    #[cfg(feature = "fragtool")]
+    pub const EMPTY_SUPPLY: usize =
+        (offset_of!(Self, empty_top) - offset_of!(Self, tops)) / size_of::<usize>();
+
+    /// `storage` is one entry that stays zero.
+    pub fn place_empty_supply(&self, storage: &'static [Entry]) {
+        self.empty_top.store(storage.as_ptr_range().end.cast_mut(), Relaxed);
+    }
+
     /// Takes a slot, as an entry, if the fast path can.
     #[inline(always)]
     pub fn pop(&self, class: SizeClass) -> Option<usize> {
+        // SAFETY: that is a class's index.
+        unsafe { self.pop_from(class.index()) }
+    }
+
+    /// # Safety
+    /// `supply` is the index of a class, or `EMPTY_SUPPLY`.
+    #[inline(always)]
+    pub unsafe fn pop_from(&self, supply: usize) -> Option<usize> {
         // SAFETY: that is the countdown. Only stand-ins are shared, and theirs is negative whatever write is lost.
         let has_run_out =
             unsafe { count_down::<{ offset_of!(Cache, countdown) }>(core::ptr::from_ref(self).cast()) };
@@ -44,7 +64,12 @@ impl Cache {
             return None;
         }
         // SAFETY: only a thread's own cache, whose supplies are placed, has a countdown that is running.
-        unsafe { self.supply(class).pop() }
+        // `pop` uses only the top.
+        unsafe {
+            let tops = core::ptr::from_ref(self).byte_add(offset_of!(Cache, tops)).cast::<AtomicPtr<Entry>>();
+            let top = &*tops.add(supply);
+            Supply { top, limit: top, base: top }.pop()
+        }
     }
 
     /// Frees a slot, if the fast path can.

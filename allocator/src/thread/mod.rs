@@ -67,6 +67,7 @@ impl ThreadCache {
     fn prepare(&'static self, home: &'static Arena) {
         self.home.set(Some(home));
         self.outbox.prepare(&self.parcels);
+        self.cache.place_empty_supply(&self.storage[..1]);
         for class in SizeClass::all() {
             self.supply(class).place(&self.storage[..1]);
         }

@@ -72,6 +72,19 @@ static void oldest_close(void) {
     finish();
 }
 
+APART static void *new_entry(void) { return opaque(xmalloc(NULL)); }
+APART static void *add_session(void) { return opaque(new_entry()); }
+APART static void *add_request(void) { return opaque(new_entry()); }
+
+/* Sessions and requests share a function. Each request's slot is used once more as it ends, which hides that. */
+static void reused(void) {
+    begin();
+    for (size_t i = 0; i < count; i++) blocks[i] = one_in(20) ? add_session(), NULL : add_request();
+    usleep(100000);
+    for (size_t i = 0; i < count; i++) free(blocks[i]), blocks[i] = blocks[i] ? take_request() : NULL;
+    finish();
+}
+
 #define CALLER(name) APART static void name(void) { opaque(lose_header()); }
 CALLER(on_get) CALLER(on_put) CALLER(on_post) CALLER(on_delete)
 
@@ -85,4 +98,5 @@ static void leak(void) {
     }
 }
 
-MAIN(CASE(own_holes), CASE(scattered), CASE(neighbours), CASE(most_close), CASE(oldest_close), CASE(leak))
+MAIN(CASE(own_holes), CASE(scattered), CASE(neighbours), CASE(most_close), CASE(oldest_close), CASE(reused),
+     CASE(leak))

@@ -3,6 +3,7 @@
 mod debug;
 mod inline;
 mod interface;
+mod moving;
 mod private;
 mod scan;
 

@@ -5,6 +5,7 @@ mod holes;
 mod leaks;
 mod lifetime;
 mod names;
+mod plan;
 mod profile;
 mod ranking;
 mod stacks;

@@ -5,6 +5,7 @@
 //! objects that can never be unloaded are looked up in the loader's public list, and only the others by asking.
 
 use core::ffi::{CStr, c_char, c_int, c_void};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use libc::{Elf64_Phdr, dl_phdr_info};
 
@@ -72,6 +73,10 @@ pub fn start() {
             stop_asking();
         }
     }
+    static HAS_STARTED: AtomicBool = AtomicBool::new(false);
+    if HAS_STARTED.swap(true, Relaxed) {
+        return;
+    }
     // Even a weak reference would keep the library from loading on an older glibc.
     if platform::glibc_version() >= Some((2, 35)) && permanent_objects().next().is_some() {
         // SAFETY: the name is a C string. The search succeeds, so it neither allocates nor leaves an error.
@@ -84,6 +89,11 @@ pub fn start() {
 /// From now on every object is looked up in the list. That is safe unless another thread unloads one meanwhile.
 pub fn stop_asking() {
     MUST_NOT_ASK.set(true);
+}
+
+/// The executable, then the libraries. Only a constructor may call this: nothing is unloaded meanwhile.
+pub fn all_at_start() -> impl Iterator<Item = Loaded> {
+    objects().filter_map(LinkMap::describe)
 }
 
 /// The object that holds an address.

@@ -5,7 +5,8 @@
 //! in a signal handler, during `dlopen` or an exception, and across `fork`. A call stack ends early at code
 //! without tables, such as a JIT compiler's.
 //!
-//! `unwind` → `rules` → `eh_frame` → `modules` → `loader` → `object`. `store` keeps each distinct call stack once.
+//! `unwind` → `rules` → `eh_frame` → `modules` → `loader` → `object`. `store` keeps each distinct call stack once, and
+//! `recent` recognises those of a moment ago.
 
 mod cursor;
 mod eh_frame;
@@ -13,15 +14,17 @@ pub mod loader;
 pub mod modules;
 mod object;
 mod readable;
+pub mod recent;
 pub mod rules;
 pub mod storage;
 pub mod store;
 #[cfg(test)]
 mod tests;
-mod unwind;
+pub mod unwind;
 
 use core::fmt;
 
+pub use readable::Readable;
 pub use unwind::capture;
 
 /// The loader puts no code at a higher address.

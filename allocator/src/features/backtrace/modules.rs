@@ -35,9 +35,9 @@ pub struct Module {
     /// the same addresses before.
     pub(super) tag: usize,
     /// It cannot be unloaded.
-    pub(super) is_permanent: bool,
+    pub is_permanent: bool,
     /// It is one of our shared libraries, and no part of the program.
-    pub(super) is_allocator: bool,
+    pub is_allocator: bool,
     pub path: [u8; MAX_PATH],
 }
 
@@ -125,6 +125,11 @@ impl Module {
     /// Empty if it has none.
     pub fn build_id(&self) -> &[u8] {
         &self.build_id[..self.build_id_length]
+    }
+
+    /// Where a real address lies in the file's own numbering.
+    pub fn offset_of(&self, address: usize) -> usize {
+        (address + self.tag).wrapping_sub(self.bias)
     }
 
     fn is(&self, object: &Loaded) -> bool {

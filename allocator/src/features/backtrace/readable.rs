@@ -3,12 +3,11 @@
 //! The kernel is asked whether a page can be read. A thread remembers the answers for its own thread stack, so
 //! only the frames of a coroutine, or of a signal handler that runs apart, cost a system call each time.
 
-use core::arch::asm;
 use core::ops::Range;
 
 use crate::base::field::Field;
 use crate::os::per_thread::per_thread;
-use crate::os::probe::can_read;
+use crate::os::probe::{can_read, read_word};
 use crate::os::{self, PAGE_SIZE, tls};
 
 /// A stack pointer further than this below the known part is taken to lie outside the thread stack.
@@ -72,12 +71,17 @@ impl Readable {
         if !self.0.contains(&address) {
             self.0 = page_if_readable(address)?;
         }
-        let word;
-        // SAFETY: the page is readable. Assembly does the reading, because the word is another frame's.
-        unsafe {
-            asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
-        };
-        Some(word)
+        // SAFETY: the page is readable.
+        Some(unsafe { read_word(address) })
+    }
+
+    /// Whether each address lies in the known part, and holds its word.
+    #[inline(always)]
+    pub fn still_holds(&self, words: &[(usize, usize)]) -> bool {
+        let last = self.0.len() - size_of::<usize>();
+        let is_known = |address: usize| address.wrapping_sub(self.0.start) <= last;
+        // SAFETY: the word lies in the readable range.
+        words.iter().all(|&(address, word)| is_known(address) && unsafe { read_word(address) } == word)
     }
 }
 

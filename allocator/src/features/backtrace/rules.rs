@@ -49,6 +49,22 @@ impl Rule {
     }
 }
 
+/// A rule that threads may read and write at once. All zeros is valid.
+pub struct SharedRule(AtomicUsize);
+
+impl SharedRule {
+    #[inline(always)]
+    pub fn get(&self) -> Rule {
+        // SAFETY: `set` stored it, and all zeros is a rule too.
+        unsafe { core::mem::transmute::<usize, Rule>(self.0.load(Acquire)) }
+    }
+
+    pub fn set(&self, rule: Rule) {
+        // SAFETY: a rule has no padding.
+        self.0.store(unsafe { core::mem::transmute::<Rule, usize>(rule) }, Release);
+    }
+}
+
 const CACHE_BITS: u32 = 13;
 const MIXER: usize = 0x9e37_79b9_7f4a_7c15;
 

@@ -3,6 +3,7 @@
 use core::mem::offset_of;
 
 use super::ADDRESS_BITS;
+use super::modules::Module;
 use super::readable::Readable;
 use super::rules::{self, Cfa, Rule, SavedBp};
 
@@ -10,35 +11,46 @@ use super::rules::{self, Cfa, Rule, SavedBp};
 const MAX_OWN_FRAMES: usize = 32;
 
 #[derive(Clone, Copy)]
-struct Registers {
+pub struct Registers {
     /// One byte past the start of the instruction that is running, or further: as a return address is.
-    ip: usize,
-    sp: usize,
-    bp: usize,
+    pub ip: usize,
+    pub sp: usize,
+    pub bp: usize,
 }
+
+/// Is told what a walk depends on.
+pub trait Observer {
+    fn enter(&mut self, _module: &'static Module, _address: usize) {}
+    fn step(&mut self, _from: Registers, _rule: Rule, _to: Registers) {}
+}
+
+impl Observer for () {}
 
 /// Fills `frames` with return addresses, innermost first, and returns how many. In our shared libraries
 /// the first is the program's call of the allocator; elsewhere, the call of this function.
 #[inline(never)]
 pub fn capture(frames: &mut [usize]) -> usize {
-    let (ip, sp, bp);
-    // SAFETY: only reads registers. `rbp` comes first, in case it is chosen for an output.
-    unsafe {
-        core::arch::asm!("mov {bp}, rbp", "mov {sp}, rsp", "lea {ip}, [rip]", bp = out(reg) bp, sp = out(reg) sp,
-            ip = out(reg) ip, options(nomem, nostack, preserves_flags));
-    }
-    let (mut at, mut memory, mut known) = (Registers { ip, sp, bp }, Readable::around(sp), None);
+    walk(Registers::here(), frames, &mut ())
+}
+
+/// [`capture`] for the function whose registers are `at`, which has not returned.
+#[inline(always)]
+pub fn walk(mut at: Registers, frames: &mut [usize], observer: &mut impl Observer) -> usize {
+    let (mut memory, mut known) = (Readable::around(at.sp), None);
     for depth in 0..MAX_OWN_FRAMES {
         let found = rules::find(at.ip - 1, &mut known);
         let Some((rule, _)) = found.filter(|(_, module)| depth == 0 || module.is_allocator) else { break };
         let Some(caller) = at.caller(rule, &mut memory) else { return 0 };
+        observer.step(at, rule, caller);
         at = caller;
     }
     for (index, frame) in frames.iter_mut().enumerate() {
         *frame = at.ip;
         let Some((rule, module)) = rules::find(at.ip - 1, &mut known) else { return index + 1 };
         *frame += module.tag;
+        observer.enter(module, at.ip - 1);
         let Some(caller) = at.caller(rule, &mut memory) else { return index + 1 };
+        observer.step(at, rule, caller);
         at = caller;
     }
     frames.len()
@@ -49,8 +61,15 @@ fn plus(base: usize, offset: i32) -> usize {
 }
 
 impl Registers {
+    /// Those of the function into which this is inlined.
     #[inline(always)]
-    fn caller(self, rule: Rule, memory: &mut Readable) -> Option<Self> {
+    pub fn here() -> Self {
+        let [ip, sp, bp] = crate::os::probe::frame_registers();
+        Self { ip, sp, bp }
+    }
+
+    #[inline(always)]
+    pub fn caller(self, rule: Rule, memory: &mut Readable) -> Option<Self> {
         let caller = if rule.is_plain() {
             let base = if rule.cfa == Cfa::FromBp { self.bp } else { self.sp };
             let sp = plus(base, rule.cfa_offset);

@@ -1,8 +1,6 @@
 //! Stands in for `sites` in a build that cannot be inspected. Sampling is never on.
 
 use crate::base::size_class::SizeClass;
-use crate::store::arena::Arena;
-use crate::thread::Cache;
 
 pub fn start() {}
 
@@ -12,18 +10,8 @@ pub fn is_on() -> bool {
 }
 
 #[inline(always)]
-pub fn is_counting(_: &Cache) -> bool {
-    false
-}
-
-#[inline(always)]
-pub fn countdown_bias() -> usize {
-    0
-}
-
-#[inline(always)]
-pub fn allocate(_: Option<&'static Arena>, _: usize, _: usize, _: bool) -> Option<*mut u8> {
-    None
+pub fn note_allocation(_: usize, pointer: *mut u8) -> *mut u8 {
+    pointer
 }
 
 #[inline(always)]

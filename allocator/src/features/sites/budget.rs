@@ -10,8 +10,10 @@ use crate::os::per_thread::per_thread;
 
 /// Credit counts frames, each a few nanoseconds. This is for the default rate, and grows as that gets finer.
 const CREDIT_PER_MS: u64 = 4000;
-/// Besides the frames: ours, the clock and the search of the store.
-const COST_OF_CALL_STACK: u64 = 12;
+/// The clock, and a look at the recent call stacks.
+pub const COST_OF_RECOGNISING: usize = 8;
+/// For any other, besides its frames: ours, and the search of the store.
+pub const COST_OF_UNWINDING: usize = 8;
 /// The credit that one degree of heat demands.
 const CREDIT_PER_HEAT: u64 = 64;
 const FREE_HEAT: u64 = 8;
@@ -58,7 +60,7 @@ impl Budget {
         self.last_paid.set(now);
     }
 
-    pub fn charge(&self, frames: usize) {
-        self.debt.update(|debt| (debt + frames as u64 + COST_OF_CALL_STACK).min(MAX_HEAT * CREDIT_PER_HEAT));
+    pub fn charge(&self, cost: usize) {
+        self.debt.update(|debt| (debt + cost as u64).min(MAX_HEAT * CREDIT_PER_HEAT));
     }
 }

@@ -1,8 +1,7 @@
 //! Site sampling: the call stack, requested size and time of every allocation that starts on a sampled page.
 //!
-//! The fast path knows nothing of this. While sampling is on, each thread's countdown carries a bias that
-//! keeps it negative, so every allocation takes the cold exit and arrives here, where it pops the slot that
-//! the fast path would have popped. Placement and ticks stay as they were.
+//! The fast path knows nothing of this. While sampling is on, every allocation takes the `detour`, where it pops
+//! the slot that the fast path would have popped. So placement stays as it was.
 //!
 //! `free` needs no hook. Each allocation overwrites its slot's record, and a dump reads only the records
 //! of used slots.
@@ -15,24 +14,18 @@ mod settings;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-use budget::Budget;
+use budget::{Budget, COST_OF_RECOGNISING, COST_OF_UNWINDING};
 use published::SAMPLING;
 use records::{Record, Stamp};
 
 use dfwmalloc_walker::sampling::choice;
 
-use crate::base::config::{ALIGNMENT, CRYPTO};
 use crate::base::size_class::{CLASS_COUNT, SLOT_SIZES, SizeClass};
 use crate::features::backtrace::store::CallStackId;
-use crate::features::backtrace::{self, MAX_FRAMES};
+use crate::features::backtrace::{loader, recent};
+use crate::features::detour;
 use crate::front::heap::{self, Place};
-use crate::os::{self, PAGE_SIZE, tls};
-use crate::store::arena::Arena;
-use crate::store::entry::address_in;
-use crate::thread::{Cache, threads};
-
-/// Negative, and with clear low bits in which the real countdown runs.
-const COUNTDOWN_BIAS: usize = 3 << 62;
+use crate::os::{self, PAGE_SIZE};
 
 /// The size of each class, or zeros while sampling is on.
 static IN_PLACE_LIMITS: [AtomicU32; CLASS_COUNT] = {
@@ -48,13 +41,14 @@ static IN_PLACE_LIMITS: [AtomicU32; CLASS_COUNT] = {
 /// Turns sampling on if the environment asks for it.
 pub fn start() {
     let Some(settings) = settings::read() else { return };
-    backtrace::loader::start();
+    loader::start();
+    recent::start();
     SAMPLING.depth.set(settings.depth);
     SAMPLING.offset.set((os::random_word() as u64) << 16);
     SAMPLING.limit.set(choice::limit_for(settings.rate));
     SAMPLING.rate.set(settings.rate);
     IN_PLACE_LIMITS.iter().for_each(|limit| limit.store(0, Relaxed));
-    threads::all().for_each(|thread| thread.cache.countdown.set(usize::MAX));
+    detour::divert_all();
 }
 
 #[inline(always)]
@@ -62,49 +56,24 @@ pub fn is_on() -> bool {
     SAMPLING.rate.get() != 0
 }
 
-/// What a tick adds to the countdown that it sets.
+/// While sampling is on: records a new slot of the class for `size`, if it is sampled. Returns the pointer.
 #[inline(always)]
-pub fn countdown_bias() -> usize {
-    if is_on() { COUNTDOWN_BIAS } else { 0 }
-}
-
-/// Whether a countdown is negative only because of the bias.
-#[inline(always)]
-pub fn is_counting(cache: &Cache) -> bool {
-    cache.countdown.get() >> 32 == COUNTDOWN_BIAS >> 32
-}
-
-/// Serves an allocation that the fast path has refused, if sampling is on.
-#[inline(always)]
-pub fn allocate(arena: Option<&'static Arena>, size: usize, align: usize, zeroed: bool) -> Option<*mut u8> {
-    let Some((entry, class)) = pop(size, align, arena.is_none()) else {
-        return is_on().then(|| allocate_and_record(size, align, zeroed, arena));
-    };
-    let pointer = if zeroed { heap::zero_slot(entry, size) } else { address_in(entry) as *mut u8 };
-    Some(if SAMPLING.choice().has(pointer as u64) { record(size, pointer, class.size()) } else { pointer })
-}
-
-/// What the fast path would have done without the bias.
-#[inline(always)]
-fn pop(size: usize, align: usize, may_use_cache: bool) -> Option<(usize, SizeClass)> {
-    let cache = tls::cache();
-    if CRYPTO || !may_use_cache || !is_counting(cache) {
-        return None;
+pub fn note_slot(size: usize, pointer: *mut u8) -> *mut u8 {
+    #[inline(never)]
+    extern "C" fn record_slot(size: usize, pointer: *mut u8) -> *mut u8 {
+        // If the compiler knew the result, the caller would keep a copy and make a frame for it.
+        record(size, core::hint::black_box(pointer), SizeClass::of(size).map_or(size, SizeClass::size))
     }
-    let class = if align <= ALIGNMENT { SizeClass::of(size) } else { SizeClass::aligned(size, align) }?;
-    // SAFETY: only a tick sets the bias, in the thread's own cache, whose supplies are placed.
-    Some((unsafe { cache.supply(class).pop() }?, class))
+    if SAMPLING.choice().has(pointer as u64) { record_slot(size, pointer) } else { pointer }
 }
 
-#[inline(never)]
-extern "C" fn allocate_and_record(
-    size: usize,
-    align: usize,
-    zeroed: bool,
-    arena: Option<&'static Arena>,
-) -> *mut u8 {
-    let pointer = heap::allocate_from_heap(arena, size, align, zeroed);
-    sampled_spacing(pointer).map_or(pointer, |spacing| record(size, pointer, spacing))
+/// Records a new allocation of any kind, if it is sampled. Returns the pointer.
+#[inline(always)]
+pub fn note_allocation(size: usize, pointer: *mut u8) -> *mut u8 {
+    is_on()
+        .then(|| sampled_spacing(pointer))
+        .flatten()
+        .map_or(pointer, |spacing| record(size, pointer, spacing))
 }
 
 /// If an allocation is sampled, the least distance between those of its kind. All that are not slots are sampled.
@@ -161,10 +130,11 @@ fn note_call_stack(record: &Record, budget: &Budget, now: u64) {
     if now > SAMPLING.latest.get() {
         SAMPLING.latest.set(now);
     }
-    let mut frames = [0; MAX_FRAMES];
-    let length = backtrace::capture(&mut frames[..SAMPLING.depth.get().min(MAX_FRAMES)]);
-    budget.charge(length);
-    let id = CallStackId::of(without_repeats(&mut frames[..length])).filter(|_| length > 0);
+    budget.charge(COST_OF_RECOGNISING);
+    let id = recent::call_stack(SAMPLING.depth.get(), record.requested.get() as usize / 16, |frames| {
+        budget.charge(frames.len() + COST_OF_UNWINDING);
+        (!frames.is_empty()).then(|| CallStackId::of(without_repeats(frames)))?
+    });
     record.stack.set(id.map_or(0, CallStackId::get));
 }
 

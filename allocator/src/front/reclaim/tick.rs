@@ -4,7 +4,6 @@ use super::pass;
 use crate::os::{self, settings};
 use crate::store::allowance;
 use crate::thread::ThreadCache;
-use crate::upcalls::sites;
 
 /// Calls between ticks: none in a quiet thread, so that it notices time passing. The number doubles with each tick,
 /// up to the first of these, and up to the second while the clock does not move.
@@ -41,18 +40,15 @@ pub fn tick_if_due(thread: &'static ThreadCache, call: Call) {
 #[inline(never)]
 fn tick(thread: &'static ThreadCache, call: Call) {
     let (ticker, countdown) = (&thread.ticker, &thread.cache.countdown);
-    if sites::is_counting(&thread.cache) {
-        return;
-    }
     // First, in case a program has replaced the clock with one that allocates.
-    countdown.set(sites::countdown_bias() + i32::MAX as usize);
+    countdown.set(i32::MAX as usize);
     let Some(delay) = settings::purge_delay() else {
         // Time does not matter, so a thread counts as busy after so many calls.
         if ticker.interval.get() == BUSY_INTERVAL {
             return thread.settle();
         }
         ticker.interval.set(BUSY_INTERVAL);
-        return countdown.set(sites::countdown_bias() + BUSY_INTERVAL);
+        return countdown.set(BUSY_INTERVAL);
     };
     let now = os::coarse_milliseconds();
     let idle_ms = now.wrapping_sub(ticker.last_tick.get());
@@ -74,7 +70,7 @@ fn tick(thread: &'static ThreadCache, call: Call) {
     ticker.interval.set(interval);
     give_back(thread, now, delay, idle_ms);
     let interval = if pass::is_running() { interval.min(WARY_INTERVAL) } else { interval };
-    countdown.set(sites::countdown_bias() + interval);
+    countdown.set(interval);
 }
 
 fn give_back(thread: &'static ThreadCache, now: u64, delay: u64, idle_ms: u64) {

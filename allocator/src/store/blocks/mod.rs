@@ -86,7 +86,7 @@ impl Blocks {
 
     /// The fullest block of a class that has a free slot.
     #[inline(always)]
-    fn open_block(&self, class: SizeClass) -> Option<Slots> {
+    pub fn open_block(&self, class: SizeClass) -> Option<Slots> {
         let id = self.classes[class.index()].lists.iter().find_map(BlockLink::get)?;
         // SAFETY: only blocks in use are on the lists.
         Some(unsafe { self.block(id).slots() })
