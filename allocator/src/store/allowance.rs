@@ -25,6 +25,7 @@ struct Totals {
     resident: AtomicUsize,
     spare: AtomicUsize,
     learned: AtomicUsize,
+    growth: AtomicUsize,
     /// The most that was needed since the latest timed pass, and between that one and the one before.
     peak: AtomicUsize,
     earlier_peak: AtomicUsize,
@@ -41,6 +42,11 @@ pub fn resident() -> usize {
 /// The part of [`resident`] that could go back.
 pub fn spare() -> usize {
     TOTALS.spare.load(Relaxed)
+}
+
+/// All bytes that have ever become resident. It wraps around.
+pub fn growth() -> usize {
+    TOTALS.growth.load(Relaxed)
 }
 
 fn needed() -> usize {
@@ -129,6 +135,7 @@ impl Usage {
         if touched <= old_touched {
             return if spare > old_spare { Change::MoreSpare } else { Change::Harmless };
         }
+        TOTALS.growth.fetch_add(touched - old_touched, Relaxed);
         if self.taken_early.get() > 0 {
             self.taken_early.update(|bytes| bytes.saturating_sub(touched - old_touched));
             TOTALS.learned.fetch_max(resident(), Relaxed);

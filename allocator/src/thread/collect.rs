@@ -1,9 +1,10 @@
 //! Freeing the slots in other threads' caches, whatever those threads are doing. `supply` says why that is safe.
 
+use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::ThreadCache;
 use super::refill::Sizes;
+use super::{ThreadCache, threads};
 use crate::base::size_class::SizeClass;
 use crate::os::guarded::{Held, Patience};
 use crate::os::{sync, tls};
@@ -13,6 +14,9 @@ use crate::store::entry::Entry;
 /// How many caches share one barrier, which interrupts every running thread.
 pub const BATCH: usize = 32;
 
+/// How many caches count as emptied.
+static EMPTIED: AtomicUsize = AtomicUsize::new(0);
+
 /// A locked cache whose supplies take no more slots, and whose entries are marked.
 struct Claim {
     cache: &'static ThreadCache,
@@ -21,10 +25,19 @@ struct Claim {
     longest: usize,
 }
 
+/// Frees what every cache holds. If only this thread has run since the last time, the others are not even looked at.
+pub fn from_all(patience: Patience) -> bool {
+    let own = tls::cache().thread().filter(|cache| !cache.is_emptied.get());
+    match threads::count().saturating_sub(EMPTIED.load(Relaxed)) <= own.iter().count() {
+        true => from(own.into_iter(), patience),
+        false => from(threads::all(), patience),
+    }
+}
+
 /// Frees what the caches hold. They come in the order of their list, which is that of their locks. It works even in
 /// a signal handler, and returns false if a lock was busy.
 pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patience) -> bool {
-    let (mut caches, mut complete) = (caches.filter(|cache| cache.may_hold_slots()).peekable(), true);
+    let (mut caches, mut complete) = (caches.filter(|cache| !cache.is_emptied.get()).peekable(), true);
     while caches.peek().is_some() {
         let mut claims = [const { None }; BATCH];
         for (claim, cache) in claims.iter_mut().zip(caches.by_ref()) {
@@ -41,8 +54,11 @@ pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patien
 }
 
 impl ThreadCache {
-    fn may_hold_slots(&self) -> bool {
-        self.thread_id.get() != 0 && (!self.is_emptied.get() || self.outbox.has_slots())
+    pub(super) fn set_emptied(&self, _: &Sizes, is_emptied: bool) {
+        if self.is_emptied.get() != is_emptied {
+            self.is_emptied.set(is_emptied);
+            EMPTIED.fetch_add(if is_emptied { 1 } else { usize::MAX }, Relaxed);
+        }
     }
 }
 
@@ -75,7 +91,7 @@ impl Claim {
                 complete &= !is_fenced || arena::release(entries, patience);
             });
         }
-        cache.is_emptied.set(complete);
+        cache.set_emptied(sizes, complete);
         complete
     }
 }

@@ -31,11 +31,12 @@ pub struct Outbox {
 }
 
 impl Cache {
-    /// Frees a slot of another arena, unless it was freed last or would fill its parcel: those take a lock.
+    /// Frees a slot of another arena, unless that takes a lock: if it was freed last, if it would fill its parcel, or
+    /// if the cache counts as emptied.
     #[inline(always)]
     pub fn send(&'static self, address: usize) -> bool {
         let Some(arena) = registry::arena(arena_of(address)) else { return false };
-        let Some(thread) = self.thread() else { return false };
+        let Some(thread) = self.thread().filter(|thread| !thread.is_emptied.get()) else { return false };
         if CRYPTO || !arena.uses_caches() || arena.continues(thread.home.get()) {
             return false;
         }
@@ -114,10 +115,5 @@ impl Outbox {
     pub fn collect(&self, _: &Sizes, patience: Patience) -> bool {
         self.buckets_in_use()
             .fold(true, |all, bucket| all & arena::release(self.parcel(bucket).entries(), patience))
-    }
-
-    /// Whether a slot has been added since the last collection.
-    pub fn has_slots(&self) -> bool {
-        self.buckets_in_use().any(|bucket| self.parcel(bucket).newest() != 0)
     }
 }

@@ -89,7 +89,7 @@ impl ThreadCache {
     #[cold]
     fn recover(&self, sizes: &Sizes) {
         self.is_disturbed.set(false);
-        self.is_emptied.set(false);
+        self.set_emptied(sizes, false);
         for class in SizeClass::all() {
             let supply = self.supply(class);
             // SAFETY: that is the capacity which the supply was placed with.

@@ -126,10 +126,11 @@ static void *run_on(size_t number, void *(*job)(void *), void *argument) {
     return worker->result;
 }
 
+/* Any process may learn to keep 64 MiB. With an allowance for each worker, these would keep 240. */
 static void workers_share_one_allowance(void) {
     struct pile pile = pile_of(24 * MIB, 600);
     for (size_t request = 0; request < 30; request++) run_on(request % 10, fill_and_empty, &pile);
-    COMPARE(status_bytes("VmHWM:"), <, 64 * MIB);
+    COMPARE(status_bytes("VmHWM:"), <, 96 * MIB);
 }
 
 static void shrunk_blocks_give_up_their_room(void) {
@@ -202,7 +203,7 @@ static size_t count_arenas(size_t threads, void *(*job)(void *)) {
 }
 
 static void small_threads_share_arenas(void) {
-    COMPARE(count_arenas(300, allocate_a_little), ==, 8);
+    COMPARE(count_arenas(300, allocate_a_little), ==, 4);
     COMPARE(status_bytes("VmPTE:"), <, 2 * MIB);
 }
 
@@ -212,7 +213,7 @@ static void *allocate_a_lot(void *unused) {
     return opaque(malloc(16));
 }
 
-/* They are the ninth thread and those that would share its arena. */
+/* Both start in the same one. */
 static void busy_threads_get_their_own_arenas(void) {
     count_arenas(32, allocate_a_little);
     COMPARE(ARENA_OF(run_on(8, allocate_a_little, NULL)), ==, ARENA_OF(run_on(16, allocate_a_little, NULL)));

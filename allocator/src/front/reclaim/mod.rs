@@ -13,7 +13,7 @@ use crate::os;
 use crate::os::guarded::Patience;
 use crate::store::arena::{Arena, registry};
 use crate::store::huge;
-use crate::thread::{collect, threads};
+use crate::thread::collect;
 
 /// The outcome of [`trim`].
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +27,7 @@ pub struct Trimmed {
 
 /// Gives back every free page of every thread. With `Patience::Skip` it is safe in a signal handler.
 pub fn trim(patience: Patience) -> Trimmed {
-    let mut complete = collect::from(threads::all(), patience);
+    let mut complete = collect::from_all(patience);
     let in_arenas = registry::all().map(|arena| arena.lock_with(patience).map(|locked| locked.trim()));
     let mut bytes = 0;
     for released in in_arenas.chain([huge::give_back(usize::MAX, patience)]) {

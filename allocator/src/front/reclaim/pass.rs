@@ -23,8 +23,8 @@ const LEAST_GROWTH: usize = 1 << 20;
 static NUMBER: Field<usize> = Field::zero();
 static DUE: Field<u64> = Field::zero();
 static IS_RUNNING: Field<bool> = Field::zero();
-/// The least that was resident since growth last collected from idle threads.
-static LEAST_RESIDENT: Field<usize> = Field::zero();
+/// The growth at the moment when it last collected from idle threads.
+static GROWTH_ANSWERED: Field<usize> = Field::zero();
 
 struct Progress {
     began: Field<u64>,
@@ -75,22 +75,18 @@ pub fn advance(now: u64, delay: u64, idle_ms: u64) -> u64 {
     DUE.get()
 }
 
-/// If memory use has grown, collects from the threads that are not at work just now.
+/// If enough fresh pages have been taken, collects from the threads that are not at work just now.
 #[inline]
 pub fn collect_if_grown(now: u64) {
     if threads::count() < 2 {
         return;
     }
-    let (resident, least) = (allowance::resident(), LEAST_RESIDENT.get());
-    let has_grown =
-        resident > least + (threads::count() * GROWTH_FOR_EACH_CACHE).max(LEAST_GROWTH).max(least / 16);
-    if let Some(_progress) =
-        (has_grown || resident < least).then(|| PROGRESS.lock_with(Patience::Skip)).flatten()
+    let step = (threads::count() * GROWTH_FOR_EACH_CACHE).max(LEAST_GROWTH).max(allowance::resident() / 8);
+    if allowance::growth().wrapping_sub(GROWTH_ANSWERED.get()) > step
+        && let Some(_progress) = PROGRESS.lock_with(Patience::Skip)
     {
-        if has_grown {
-            collect::from(threads::all().filter(|cache| cache.ticker.last_tick.get() < now), Patience::Skip);
-        }
-        LEAST_RESIDENT.set(allowance::resident());
+        GROWTH_ANSWERED.set(allowance::growth());
+        collect::from(threads::all().filter(|cache| cache.ticker.last_tick.get() < now), Patience::Skip);
     }
 }
 

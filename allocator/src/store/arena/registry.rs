@@ -11,7 +11,7 @@ use crate::os::guarded::Guarded;
 use crate::os::{self, MapError, PAGE_SIZE, settings};
 
 /// How many threads get an arena without having shown a need.
-const FIRST_THREAD_ARENAS: usize = 8;
+const FIRST_THREAD_ARENAS: usize = 4;
 const ARENAS_FOR_EACH_PROCESSOR: usize = 8;
 /// The other numbers are kept for successors and private arenas.
 const MAX_THREAD_ARENAS: usize = match (ARENA_COUNT * 5 / 8, USABLE_ARENAS * 7 / 8) {
