@@ -10,7 +10,7 @@ SNMALLOC := $(PEER_SOURCES)/snmalloc-sys/upstream/src
 bench: all bench-tools
 	$(BENCH_DIR)/dfwmalloc-bench $(BENCH)
 
-# Copies the latest results into the performance page: those of all sections, or of the ones in BENCH.
+# Copies the latest charts to the performance page: those of all sections, or of the ones in BENCH.
 bench-publish:
 	$(BENCH_DIR)/dfwmalloc-bench --publish docs/performance.md $(BENCH)
 

@@ -55,7 +55,7 @@ pub fn run(options: Options) -> Result<()> {
     if let Some(page) = &options.publish {
         let names: Vec<_> = sections.iter().map(|section| section.name).collect();
         let published = output::publish(&folder, page, &names)?;
-        say(&format!("Updated {}: {}", page.display(), published.join(", ")));
+        say(&format!("Updated the charts of {}: {}", page.display(), published.join(", ")));
         return Ok(());
     }
     ensure!(

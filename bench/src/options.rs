@@ -60,7 +60,7 @@ pub struct Options {
     #[arg(long, conflicts_with = "publish")]
     pub list: bool,
 
-    /// Copy the latest results between the markers of a Markdown page, and run nothing
+    /// Copy the latest charts that a Markdown page shows to its folder, and run nothing
     #[arg(long, value_name = "PAGE")]
     pub publish: Option<PathBuf>,
 }

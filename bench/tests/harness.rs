@@ -32,11 +32,11 @@ fn results_are_saved_and_published_without_a_missing_contender() {
     assert!(succeeded && text.contains("Note: gone is left out: gone.so is not there."), "{text}");
     let csv = std::fs::read_to_string(folder.path().join("results/speed.csv")).unwrap();
     assert_eq!(csv.matches(",wall_s,").count(), 4);
+    assert!(text.contains("2 runs each at `--scale 0.001`"), "{text}");
 
     let page = folder.path().join("page.md");
     std::fs::copy(Path::new(HERE).join("../docs/performance.md"), &page).unwrap();
     assert!(bench(folder.path(), "--publish page.md").0);
-    assert!(std::fs::read_to_string(page).unwrap().contains("2 runs each at `--scale 0.001`"));
     assert!(folder.path().join("images/bench-speed.svg").is_file());
 }
 
