@@ -28,7 +28,7 @@ public:
     DFWMALLOC_INLINE void *allocate(size_t size) const {
         void *block;
         if (__builtin_expect(size == precalc.size && dfwmalloc_inline_pop(&precalc, &block), 1)) return block;
-        return allocate_slowly(size);
+        return allocate_with_malloc(size);
     }
 
     DFWMALLOC_INLINE void deallocate(void *block) const DFWMALLOC_NOEXCEPT { free_precalc(&precalc, block); }
@@ -37,7 +37,7 @@ private:
     malloc_calc precalc;
 
     /* Not the global operator new: a program may have replaced it with one whose blocks free does not accept. */
-    __attribute__((__noinline__)) static void *allocate_slowly(size_t size) {
+    __attribute__((__noinline__)) static void *allocate_with_malloc(size_t size) {
         for (;;) {
             if (void *block = malloc(size)) return block;
 #if __cplusplus >= 201103L

@@ -22,7 +22,7 @@
 struct malloc_calc {
     size_t size;       /* Zero until prepared. */
     long cache_word;   /* From the thread pointer to the address of the thread's cache; zero if nothing is inline. */
-    size_t top, limit; /* From the cache to the two pointers of the size class's stack. */
+    size_t top, limit; /* From the cache to the two pointers of the size class's supply. */
     size_t size_class;
     unsigned heap_shift, class_map_shift;
 };
@@ -65,7 +65,7 @@ DFWMALLOC_INLINE size_t **dfwmalloc_inline_field(struct dfwmalloc_inline_cache *
     return (size_t **)(void *)((char *)cache + offset);
 }
 
-/* Returns whether it took a slot off the thread's stack. */
+/* Returns whether it took a slot off the thread's supply. */
 DFWMALLOC_INLINE int dfwmalloc_inline_pop(const struct malloc_calc *precalc, void **block) {
     struct dfwmalloc_inline_cache *cache;
     size_t **top_at, *top, left, entry;
@@ -90,7 +90,7 @@ DFWMALLOC_INLINE int dfwmalloc_inline_pop(const struct malloc_calc *precalc, voi
     return 1;
 }
 
-/* Returns whether it put the block on the thread's stack. It makes the checks that free makes. */
+/* Returns whether it put the block on the thread's supply. It makes the checks that free makes. */
 DFWMALLOC_INLINE int dfwmalloc_inline_push(const struct malloc_calc *precalc, void *block) {
     const size_t address = (size_t)block;
     struct dfwmalloc_inline_cache *cache;

@@ -156,7 +156,7 @@ pub struct CacheLayout {
     pub older: Place,
     pub thread_id: Place,
     pub home: Place,
-    /// For each stack, words with the address of its first entry, and of the place after its last.
+    /// For each supply, words with the address of its first entry, and of the place after its last.
     pub bases: Array,
     pub tops: Array,
     pub outbox: Array,

@@ -47,16 +47,16 @@ impl Walker<'_> {
     pub(super) fn subtract_caches(&mut self) {
         self.for_each_cache(|walker, cache| {
             let is_sound =
-                walker.subtract_stacks(cache).and_then(|()| walker.subtract_parcels(cache)).is_some();
+                walker.subtract_supplies(cache).and_then(|()| walker.subtract_parcels(cache)).is_some();
             walker.lost_caches |= !is_sound;
         });
     }
 
-    fn subtract_stacks(&mut self, cache: u64) -> Option<()> {
+    fn subtract_supplies(&mut self, cache: u64) -> Option<()> {
         let layout = &self.layout.cache;
         let mut words = [[[0; 8]; MAX_CLASSES]; 2];
-        // A stack that moves gets its new base before its new top. So the tops are read first: the other way
-        // round would take in stale entries of other stacks.
+        // A supply that moves gets its new base before its new top. So the tops are read first: the other way
+        // round would take in stale entries of other supplies.
         for (array, words) in [layout.tops, layout.bases].into_iter().zip(&mut words) {
             let bytes = words.get_mut(..layout.tops.length as usize)?.as_flattened_mut();
             self.source.read(array.at(cache, 0), bytes).then_some(())?;
@@ -71,7 +71,7 @@ impl Walker<'_> {
         Some(())
     }
 
-    /// Slots move from the outbox to the parcels, so it is read first.
+    /// Libraries before 0.2 have an outbox, from which slots move to the parcels. So it is read first.
     fn subtract_parcels(&mut self, cache: u64) -> Option<()> {
         let layout = &self.layout.cache;
         for parcels in [layout.outbox, layout.parcels] {

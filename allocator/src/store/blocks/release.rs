@@ -19,7 +19,7 @@ const SHORTEST_RUN: usize = 8;
 
 impl Blocks {
     /// Frees every entry that belongs to this arena, and clears it. Returns whether none is left.
-    /// Each entry's address has passed the slot test, and no other thread writes to the entries.
+    /// It stops the program at one that names no taken slot. No other thread writes to the entries.
     #[inline]
     pub fn release(&self, mut entries: &[Entry]) -> bool {
         let (arena, mut others, mut bytes) = (self.arena.get(), 0, 0);
@@ -33,13 +33,17 @@ impl Blocks {
                 continue;
             }
             let heap = address::heap_of(address);
-            let (start, block) =
-                (self.windows[heap].start.get(), address >> block_bits(heap) << block_bits(heap));
-            // SAFETY: a window covered the address, and windows never shrink.
+            let window = &self.windows[heap];
+            let (size, start) = (window.size.get(), window.start.get());
+            if address.wrapping_sub(start) >= size {
+                log::not_allocated(address);
+            }
+            // SAFETY: the window covers the address, and only heaps of control blocks have one that is not empty.
             let descriptor = unsafe {
                 core::hint::assert_unchecked(heap < BLOCK_HEAPS);
                 descriptor_at(start, (address - start) >> block_bits(heap))
             };
+            let block = address >> block_bits(heap) << block_bits(heap);
             let (class, shape) = (descriptor.class(), descriptor.class().shape(heap));
             #[cfg(feature = "crypto")]
             self.classes[class.index()].freeing.visit(block, 1 << block_bits(heap));
