@@ -118,9 +118,10 @@ impl<'a> Diagnosis<'a> {
         Self { cause, healthy, balance, mappings, metadata, rounding }
     }
 
-    /// Whether most of the memory lies where the heap's rows do not.
-    pub fn is_elsewhere(&self) -> bool {
-        matches!(self.cause, Cause::Outside(_)) || !self.balance.is_heap_read
+    /// Whether the heap's details would only distract from where the memory is.
+    pub fn is_heap_negligible(&self) -> bool {
+        let ledger = &self.balance.ledger;
+        matches!(self.cause, Cause::Outside(_)) && ledger.used + ledger.waste() < self.balance.resident() / 20
     }
 
     /// One sentence that says where the memory is.

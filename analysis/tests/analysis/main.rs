@@ -7,6 +7,7 @@ mod ledger;
 mod random;
 mod sites;
 mod summaries;
+mod whole;
 
 use dfwmalloc_protocol::dump::{Dump, Mask, Metadata, Packing, Row};
 

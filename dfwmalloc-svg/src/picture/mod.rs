@@ -40,7 +40,9 @@ pub fn draw(
             .for_each(|growth| top.part("growth", |canvas| sites::draw_growth(canvas, growth)));
     }
     top.part("sites", |canvas| sites::draw(canvas, analysis));
-    top.part("classes", |canvas| classes::draw(canvas, analysis));
+    if !analysis.diagnosis().is_heap_negligible() {
+        top.part("classes", |canvas| classes::draw(canvas, analysis));
+    }
     Map::new(analysis, arguments, history.is_some()).draw_below(&top, |canvas| document(canvas, &title))
 }
 

@@ -57,7 +57,7 @@ impl Bars {
         const FIGURE_ROOM: f64 = 76.0;
         let (font, indent, height): (Font, _, _) =
             if is_part { (BODY.bold(), 0.0, 16.0) } else { (NOTE, 14.0, 6.0) };
-        let left = (canvas.width * 0.3).clamp(120.0, 340.0).floor() + FIGURE_ROOM;
+        let left = (canvas.width * 0.45).min(340.0).floor() + FIGURE_ROOM;
         let length = (canvas.width - left) * bytes as f64 / self.largest as f64;
         let bar = Rect::new(left, canvas.y + 10.0 - height / 2.0, length.max(1.0), height);
         let tooltip = format!("{name}: {} ({} of resident)", Bytes(bytes), Percent::of(bytes, self.resident));

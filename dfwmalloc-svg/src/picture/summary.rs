@@ -34,11 +34,14 @@ fn figures(canvas: &mut Canvas, analysis: &Analysis<'_>) {
     let [second, third] = match diagnosis.cause {
         Cause::Outside(part) => {
             let bytes = part.map_or(Some(ledger.outside_heap), |part| balance.part(part)).unwrap_or(0);
-            let name = part.map_or("outside the heap", |part| {
-                if part == Part::Runtime { "runtime's heap" } else { place(part) }
-            });
+            let name = match part {
+                None => "outside the heap",
+                Some(Part::Runtime) => "runtime's heap",
+                Some(Part::Mappings) => "mappings",
+                Some(part) => place(part),
+            };
             let heap = if balance.is_heap_read {
-                (in_heap, "malloc's heap")
+                (in_heap, "the heap")
             } else {
                 (balance.resident() - bytes, "all else")
             };
@@ -55,7 +58,8 @@ fn figures(canvas: &mut Canvas, analysis: &Analysis<'_>) {
     for (column, (bytes, name, colour)) in figures.into_iter().enumerate() {
         let (x, font) = (column as f64 * pitch, Font::new((pitch / 5.8).floor(), colour).bold());
         canvas.add(label(&Bytes(bytes).to_string(), x, canvas.y + 30.0, font));
-        canvas.add(label(&name, x, canvas.y + 52.0, Font { size: 13.0, ..NOTE }));
+        let font = Font { size: 13.0, ..NOTE };
+        canvas.add(label(&font.fit(&name, pitch), x, canvas.y + 52.0, font));
     }
     let (font, sentences, x) =
         (Font::new(15.0, TEXT), wording::findings(analysis, &diagnosis), 3.0 * pitch + 4.0);

@@ -86,10 +86,9 @@ struct Report<'a> {
 }
 
 impl Report<'_> {
-    /// Whether the heap's tables would only distract from where the memory is.
+    /// Whether to leave out the tables of size classes and arenas.
     fn is_heap_negligible(&self) -> bool {
-        let is_small = self.analysis.heap.resident() < self.analysis.balance.resident() / 50;
-        is_small && self.diagnosis.is_elsewhere() && self.top.is_none()
+        self.diagnosis.is_heap_negligible() && self.top.is_none()
     }
 
     /// What stands for the process in a command.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{Accuracy, Action, Analysis, Remedy};
-use dfwmalloc_cli::display::{Bytes, Count};
+use dfwmalloc_cli::display::{Bytes, Count, shorten, wrap};
 use dfwmalloc_protocol::dump::Descendants;
 use serde::Serialize;
 
@@ -138,7 +138,14 @@ fn without_trim(analysis: &Analysis<'_>) -> String {
         Some(settings) => format!("Restart with {settings}"),
         None => "Wait a moment: DFWMALLOC_BACKGROUND is returning it".into(),
     };
-    format!("{first}\nOr have the program call malloc_trim(0).")
+    let refusal = analysis.dump.metadata().process.trim_refused.iter();
+    let why =
+        refusal.flat_map(|why| wrap(&format!("This tool cannot ask it to: {}.", shorten(why, 200)), 59));
+    [first, "Or have the program call malloc_trim(0).".into()]
+        .into_iter()
+        .chain(why)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 /// The ancestor of the processes that may share this one's pages.

@@ -2,6 +2,7 @@
 
 mod edges;
 mod masks;
+mod process;
 mod properties;
 mod random;
 mod refused;

@@ -159,6 +159,23 @@ fn the_findings_name_the_classes_the_thread_and_memory_outside_the_heap() {
 }
 
 #[test]
+fn memory_outside_the_heap_gets_the_summary_where_it_is_most() {
+    let mut heap = Heap::default();
+    heap.blocks(1, 5, 256, 2, |slot| slot % 4 == 0);
+    let lines =
+        [("rss_anon:", 42), ("part: stacks", 40), ("part: mappings", 0), ("part: shared_memory", 300)];
+    lines.iter().for_each(|(line, size)| _ = heap.comment(&format!("{line} {}", size * heaps::MIB)));
+    heap.comment(&format!("mapping: shared_memory {} 1 0x1000 /dev/shm/<b>", 300 * heaps::MIB));
+    let picture = draw(heap, &[]);
+    picture.assert_says(&[
+        "342 MiB resident 300 MiB shared memory · 88%",
+        "thread stacks 40.0 MiB",
+        "/dev/shm/<b> 300 MiB",
+    ]);
+    assert!(!picture.texts.iter().any(|text| text.contains("waste most")));
+}
+
+#[test]
 fn a_site_is_shown_with_its_stack() {
     draw(heaps::with_site(), &[])
         .assert_says(&["Call sites that pin most", "remember ‹ main cache.c:7 ‹ main.c:3"]);

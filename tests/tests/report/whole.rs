@@ -124,7 +124,8 @@ fn a_stopped_process_is_not_told_to_trim() {
     while !fs::read_to_string(format!("/proc/{}/stat", program.0.pid())).unwrap().contains(") T ") {
         std::thread::yield_now();
     }
-    assert!(!program.told("report").contains("fragtool trim"));
+    let text = program.told("report");
+    assert!(text.contains("is stopped") && !text.contains("fragtool trim"), "{text}");
 }
 
 #[test]
