@@ -79,6 +79,12 @@ impl Verdict {
         }
     }
 
+    /// The name, with what a reader should suspect.
+    pub fn headline(self) -> String {
+        let aside = if self == Self::LiveDataGrew { " (a possible leak)" } else { "" };
+        format!("{}{aside}", self.name())
+    }
+
     /// Whether its figure is one of the heap's rows, and so has size classes.
     pub fn is_of_rows(self) -> bool {
         matches!(self, Self::LiveDataGrew | Self::Fragmentation | Self::FreeMemoryKept)
@@ -190,14 +196,13 @@ impl Difference {
         places.filter(|_| self.findings.contains(&Verdict::OutsideTheHeap))
     }
 
-    /// The verdict, with what a reader should suspect or where to look.
+    /// The verdict's headline, with the part if that is where to look.
     pub fn headline(&self) -> String {
         match (self.verdict(), self.part()) {
             (verdict @ Verdict::OutsideTheHeap, Some(part)) => {
                 format!("{} ({})", verdict.name(), part.place())
             }
-            (verdict @ Verdict::LiveDataGrew, _) => format!("{} (a possible leak)", verdict.name()),
-            (verdict, _) => verdict.name().into(),
+            (verdict, _) => verdict.headline(),
         }
     }
 

@@ -23,6 +23,9 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     write_list(out, &advised, report.top)?;
     let needs_repacking =
         remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackRest));
+    if let Some((worst, _)) = analysis.worst_type().filter(|_| needs_repacking) {
+        writeln!(out, "Start with {}, the type that pins most.", shorten(&worst.name, 40))?;
+    }
     if needs_repacking && !analysis.has_first_library() {
         writeln!(out, "dfwmalloc_move repacks block by block, with no second copy: see docs/api.md.")?;
     }
@@ -86,7 +89,7 @@ pub fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &st
         Action::Trim => format!("Trim now: dfwmalloc-fragtool trim {pid}{}", to_keep_it_so(analysis)),
         Action::Background => without_trim(analysis),
         Action::Unlock => "Unlock the heap: leave out mlockall, or call munlockall\n\
-                           Locked pages cannot be returned. Then trim."
+                           No trim returns locked pages; malloc_trim(0) then does."
             .into(),
         Action::Repack(class) => format!("Repack {class}: copy all survivors, then free the originals"),
         Action::RepackRest if all.iter().any(|other| matches!(other.action, Action::Repack(_))) => {

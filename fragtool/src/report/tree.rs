@@ -59,21 +59,28 @@ impl<'a> TreeReport<'a> {
         Diagnosis::new(&self.tree.balance, &self.tree.mappings, self.largest().0, 0)
     }
 
+    /// What a remedy needs where pages are shared: as the end of a sentence, and as a line of its own.
+    fn condition(&self, remedy: &Remedy) -> Option<[&'static str; 2]> {
+        let is_shared = self.tree.shared_bytes > self.tree.balance.ledger.total() / 2;
+        match remedy.action {
+            Action::Trim | Action::Background => None,
+            action if action.is_trim() && self.count() > 1 => {
+                Some(["in each process", "Each process must do it: a shared page goes with the last."])
+            }
+            Action::Repack(_) | Action::RepackRest | Action::RepackPython if is_shared => {
+                Some(["before the fork", "Do it before the fork, or each worker gets its own copy."])
+            }
+            _ => None,
+        }
+    }
+
     fn advised(&self) -> Vec<(&Remedy, String)> {
         let all = Vec::from_iter(self.tree.remedies.iter().map(|(remedy, _)| remedy.clone()));
-        let is_shared = self.tree.shared_bytes > self.tree.balance.ledger.total() / 2;
+        let whole_tree = format!("--tree {}", self.members[0].place.pid);
         Vec::from_iter(self.tree.remedies.iter().map(|(remedy, index)| {
-            let advice = |pid: &str| remedies::advice(remedy, &all, &self.analyses[*index], pid);
-            let advice = match remedy.action {
-                Action::Trim => advice(&format!("--tree {}", self.members[0].place.pid)),
-                _ if remedy.action.is_trim() => {
-                    advice("PID") + "\nEach process must do it: a shared page goes with the last."
-                }
-                Action::Repack(_) | Action::RepackRest | Action::RepackPython if is_shared => {
-                    advice("PID") + "\nDo it before the fork, or each worker gets its own copy."
-                }
-                _ => advice("PID"),
-            };
+            let pid = if remedy.action == Action::Trim { &whole_tree } else { "PID" };
+            let mut advice = remedies::advice(remedy, &all, &self.analyses[*index], pid);
+            advice.extend(self.condition(remedy).map(|[_, line]| format!("\n{line}")));
             (remedy, advice)
         }))
     }
@@ -81,14 +88,15 @@ impl<'a> TreeReport<'a> {
     fn sentences(&self) -> Vec<String> {
         let diagnosis = self.diagnosis();
         let for_waste = || match self.advised().first() {
-            Some((best, advice)) => remedies::sentence(best, advice),
+            Some((best, advice)) => {
+                let condition = self.condition(best).map_or(String::new(), |[end, _]| format!(", {end}"));
+                remedies::sentence(best, advice) + &condition
+            }
             None => remedies::SPREAD_THIN.into(),
         };
         let advice = diagnosis.advice(&self.largest().1.to_string());
-        [diagnosis.finding()]
-            .into_iter()
-            .chain(advice.or_else(|| diagnosis.cause.is_waste().then(for_waste)))
-            .collect()
+        let advice = advice.or_else(|| diagnosis.cause.is_waste().then(for_waste));
+        [diagnosis.finding()].into_iter().chain(advice).collect()
     }
 
     fn caveats(&self) -> Vec<String> {
