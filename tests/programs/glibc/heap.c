@@ -131,6 +131,8 @@ static void *obey_and_stay(void *line) {
 
 int main(void) {
     char line[256];
+    /* The kernel would fill trimmed pages in again at a time of its own. */
+    prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
     held = table(MOST_BLOCKS);
     sem_init(&done, 0, 0);
     free(malloc(1));

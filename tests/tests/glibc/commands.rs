@@ -67,6 +67,15 @@ fn a_wrapper_points_to_the_process_below_it() {
 }
 
 #[test]
+fn without_ptrace_permission_the_dump_has_no_rows_and_says_why() {
+    let target = on_glibc(&["thin 900 900 9000 1"]);
+    let shim = compile("tests/programs/dump/no_ptrace.c", &["-shared", "-fPIC", "-ldl"]);
+    let dump = parse(stdout_of(tool(&[], target.pid()).env("LD_PRELOAD", shim)).as_bytes());
+    assert_eq!((dump.rows().len(), dump.metadata().library.as_deref()), (0, Some("glibc")));
+    assert_mentions(dump.metadata().heap_unread.as_ref().unwrap(), &["no permission"]);
+}
+
+#[test]
 fn another_malloc_is_named_and_not_read_even_ahead_of_ours() {
     let other = compile("tests/programs/glibc/bump.c", &["-shared", "-fPIC"]).display().to_string();
     for preload in [other.clone(), format!("{other} {}", library("fragtool").display())] {

@@ -20,12 +20,13 @@ fn no_page_becomes_resident_and_the_process_never_wakes() {
     let state = || {
         let status = read("status");
         let lines = status.lines().filter(|line| line.contains("ctxt_switches") || line.starts_with("VmPTE"));
-        (lines.collect::<String>(), counted(target.pid(), "Rss"))
+        (lines.collect::<String>(), counted(target.pid(), "Anonymous"))
     };
-    let before = state();
+    let (before, resident) = (state(), counted(target.pid(), "Rss"));
     dump_of(target.pid());
     report_of(target.pid());
     assert_eq!(state(), before);
+    assert!(counted(target.pid(), "Rss") <= resident);
 }
 
 #[test]
