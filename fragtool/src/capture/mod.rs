@@ -43,9 +43,6 @@ use subject::Subject;
 /// The largest dump: the most that the tools can read. A terabyte of 256-byte slots takes two thirds of this.
 pub const SIZE_LIMIT: usize = reader::MOST_TEXT as usize;
 
-/// Reading takes time in proportion to the memory, so the timeout is granted anew for each GiB.
-const KILOBYTES_IN_TIMEOUT: u64 = 1 << 20;
-
 /// How to take a dump.
 #[derive(Clone, Copy, clap::Args)]
 #[group(id = "capture")]
@@ -62,6 +59,13 @@ pub struct Options {
     /// Do not look for the process's relatives, because they are dumped too.
     #[arg(skip)]
     pub is_in_tree: bool,
+}
+
+impl Options {
+    /// Reading takes time in proportion to the memory, so the timeout is granted anew for each GiB.
+    fn extra_time(&self, bytes: u64) -> Duration {
+        self.timeout * (bytes >> 30).min(1 << 20) as u32
+    }
 }
 
 /// Takes a whole dump of a running process: by signal if it is armed and that is safe, or else from its memory.
@@ -103,7 +107,8 @@ pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
 
 /// Takes a whole dump of the process in a core file.
 pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
-    let read = || Core::open(path, Instant::now() + options.timeout)?.inspect(|it| fill(it, None, options));
+    let allowed = options.timeout + options.extra_time(path.metadata().map_or(0, |file| file.len()));
+    let read = || Core::open(path, Instant::now() + allowed)?.inspect(|it| fill(it, None, options));
     let dump = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
     name_functions(dump, &Files::default())
 }
@@ -150,8 +155,7 @@ fn from_memory(
     deadline: Instant,
 ) -> Result<Vec<u8>> {
     let kilobytes = process.live_thread()?.status.rssanon.unwrap_or(0);
-    let extra = options.timeout * (kilobytes / KILOBYTES_IN_TIMEOUT) as u32;
-    let mut live = Live::open(process, deadline + extra)?;
+    let mut live = Live::open(process, deadline + options.extra_time(kilobytes << 10))?;
     // A dump with no rows is no substitute where the signal would give them.
     if let (Some(_), Some(closed)) = (beacon, live.closed()) {
         bail!("{closed}");
