@@ -105,6 +105,8 @@ impl Analysis<'_> {
             [others_have(|it| it.used, share.used), others_have(|it| it.free_pinned, share.free_pinned)];
         let named = types.ranked.iter_mut().map(|it| &mut it.1);
         for it in named.chain(types.unnamed.iter_mut().map(|it| &mut it.1)) {
+            it.live_margin = margin_of_share(it.live_margin, it.live, it.shared[1], used);
+            it.pinned_margin = margin_of_share(it.pinned_margin, it.pinned, it.shared[2], pinned);
             let figures = [(&mut it.count, used), (&mut it.live, used), (&mut it.pinned, pinned)];
             for ((figure, (part, whole)), on_shared_pages) in figures.into_iter().zip(it.shared) {
                 // To the nearest, or each process would add an object.
@@ -182,6 +184,14 @@ pub fn total_holding<'a>(holdings: impl IntoIterator<Item = &'a Holding>) -> Hol
         pinned_margin: combined(sum.pinned_margin, next.pinned_margin),
         shared: [0, 1, 2].map(|index| LIMIT.min(sum.shared[index] + next.shared[index])),
     })
+}
+
+/// What is left of a figure's margin when others take `part / whole` of what it has on shared pages. A page is read
+/// with a chance in proportion to its bytes, so the variance is taken to be spread as they are.
+fn margin_of_share(margin: u64, figure: u64, shared: u64, (part, whole): (u64, u64)) -> u64 {
+    let ratio = |part: u64, whole: u64| (part as f64 / whole.max(1) as f64).min(1.0);
+    let (shared, kept) = (ratio(shared, figure), 1.0 - ratio(part, whole));
+    (margin as f64 * (1.0 - shared + shared * kept * kept).sqrt()).ceil() as u64
 }
 
 /// The margin of a sum or a difference of independent estimates.

@@ -148,23 +148,29 @@ impl<'a> Program<'a> {
         String::from_utf8(bytes).ok().filter(|text| !text.contains(char::is_control))
     }
 
+    /// For each page of a range, whether it is resident.
+    pub fn residency(&mut self, addresses: Range<u64>) -> Vec<bool> {
+        let pages = addresses.start / PAGE..addresses.end.div_ceil(PAGE);
+        let mut resident = vec![false; pages.end.saturating_sub(pages.start) as usize];
+        let index = |page: u64| (page - pages.start) as usize;
+        self.source.resident(pages.clone(), &mut |run| resident[index(run.start)..index(run.end)].fill(true));
+        resident
+    }
+
     /// Copies the resident pages of a range that starts on a page.
     pub fn copy(&mut self, addresses: Range<u64>, copy: &mut Snapshot) {
-        let pages = addresses.start / PAGE..addresses.end.div_ceil(PAGE);
-        let count = pages.end.saturating_sub(pages.start) as usize;
-        copy.start = pages.start * PAGE;
-        copy.bytes.resize(count * PAGE as usize, 0);
-        copy.resident.clear();
-        copy.resident.resize(count, false);
-        let mut runs = Vec::new();
-        self.source.resident(pages.clone(), &mut |run| runs.push(run));
-        for run in runs {
-            let (first, end) = ((run.start - pages.start) as usize, (run.end - pages.start) as usize);
-            let bytes = &mut copy.bytes[first * PAGE as usize..end * PAGE as usize];
-            copy.resident[first..end].fill(self.source.read(run.start * PAGE, bytes));
+        copy.start = addresses.start / PAGE * PAGE;
+        copy.resident = self.residency(addresses);
+        copy.bytes.resize(copy.resident.len() * PAGE as usize, 0);
+        let mut offset = 0;
+        for run in copy.resident.chunk_by_mut(|a, b| a == b) {
+            let bytes = &mut copy.bytes[offset..][..run.len() * PAGE as usize];
+            if !(run[0] && self.source.read(copy.start + offset as u64, bytes)) {
+                run.fill(false);
+                bytes.fill(0);
+            }
+            offset += bytes.len();
         }
-        let absent = copy.bytes.chunks_mut(PAGE as usize).zip(&copy.resident).filter(|(_, is)| !**is);
-        absent.for_each(|(page, _)| page.fill(0));
     }
 
     fn read_file(&mut self, area: &'a Area, address: u64, bytes: &mut [u8]) -> bool {

@@ -20,6 +20,7 @@ use dfwmalloc_protocol::dump::{Dump, Python, Row};
 pub use interpreter::by_file_name;
 use interpreter::{Interpreter, unread};
 pub use objects::{HEAD_SIZE, Objects};
+pub use pools::{SharedPools, Sharing};
 pub use type_object::TypeName;
 
 /// Gets the bytes of the arenas that have been read, and of all.
@@ -47,8 +48,14 @@ pub fn find(program: &mut Program<'_>) -> Option<Found> {
 
 impl Found {
     /// Reads its heap. `malloc` has the rows of the process's other heap, which the new ones will not overlap.
-    pub fn read(self, program: &mut Program<'_>, malloc: &Dump, progress: Progress<'_>) -> Reading {
-        match self.0.and_then(|interpreter| read(program, &interpreter, malloc, progress)) {
+    pub fn read(
+        self,
+        program: &mut Program<'_>,
+        malloc: &Dump,
+        sharing: Option<Sharing<'_>>,
+        progress: Progress<'_>,
+    ) -> Reading {
+        match self.0.and_then(|interpreter| read(program, &interpreter, malloc, sharing, progress)) {
             Ok(reading) => reading,
             Err(summary) => Reading { summary, rows: Vec::new(), arenas: Vec::new(), objects: None },
         }
@@ -59,6 +66,7 @@ fn read(
     program: &mut Program<'_>,
     interpreter: &Interpreter,
     malloc: &Dump,
+    sharing: Option<Sharing<'_>>,
     progress: Progress<'_>,
 ) -> Result<Reading, Python> {
     let (mut arenas, damaged) = arenas::find(program, interpreter);
@@ -66,7 +74,7 @@ fn read(
     arenas.sort_by_key(|arena| arena.addresses.start);
     arenas.dedup_by(|next, kept| next.addresses.start < kept.addresses.end);
     arenas.retain(|arena| !overlaps(malloc.rows(), &arena.addresses));
-    let (rows, skipped) = pools::read(program, &mut arenas, progress);
+    let (rows, skipped) = pools::read(program, &mut arenas, sharing, progress);
 
     let name = interpreter.name.clone();
     if program.source().has_given_up() {

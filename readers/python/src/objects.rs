@@ -134,7 +134,8 @@ impl Objects {
         match count {
             0 => false,
             1..LOWEST_ADDRESS => true,
-            _ => count < 1 << 32 && program.area_at(word).is_none(),
+            // An immortal's count may equal an address in a large heap, but not one that a pointer would have.
+            _ => count < 1 << 32 && (count == u32::MAX.into() || program.area_at(word).is_none()),
         }
     }
 

@@ -2,10 +2,12 @@
 //! other.
 
 use std::ops::Range;
+use std::sync::Mutex;
 
 use dfwmalloc_program::{Program, Snapshot, word_at};
 use dfwmalloc_protocol::dump::{Mask, PYTHON_ARENA, PYTHON_HEAP, Packing, Row};
 use dfwmalloc_walker::PAGE;
+use foldhash::HashMap;
 
 use crate::Progress;
 use crate::arenas::Arena;
@@ -19,6 +21,10 @@ const LARGEST_SLOT: u64 = 512;
 const MASK_WORDS: usize = 16;
 /// How often a pool is read that changes under the reader.
 const ATTEMPTS: usize = 8;
+/// A pool takes about this many times as long to copy by itself as with the rest of its arena.
+const COST_OF_LONE_READ: u64 = 3;
+
+type HeaderWords = [u64; 6];
 
 /// A pool's header that agrees with itself.
 pub struct Header {
@@ -31,7 +37,7 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn parse([used, first_free, _, _, indices, offsets]: [u64; 6], pool_size: u64) -> Option<Self> {
+    pub fn parse([used, first_free, _, _, indices, offsets]: HeaderWords, pool_size: u64) -> Option<Self> {
         let (used, arena_index) = (used & 0xffff_ffff, indices & 0xffff_ffff);
         let slot_size = ((indices >> 32) + 1) * ALIGNMENT;
         let (next_offset, last_offset) = (offsets & 0xffff_ffff, offsets >> 32);
@@ -68,10 +74,57 @@ impl Header {
     }
 }
 
+/// The masks of pools that several processes of a tree have had in common since a `fork`, so that one reading serves
+/// them all. A pool is taken for the same if it is shared in both and has the same address and header. Each process's
+/// count of used slots is therefore its own.
+#[derive(Default)]
+pub struct SharedPools(Mutex<HashMap<(u64, HeaderWords), Mask>>);
+
+/// What lets a reader skip the pools that another process has too.
+pub struct Sharing<'a> {
+    /// Those that have been read.
+    pub pools: &'a SharedPools,
+    /// Whether another process maps the page with this number too.
+    pub is_shared: &'a mut dyn FnMut(u64) -> bool,
+}
+
+struct Reader<'a> {
+    sharing: Option<Sharing<'a>>,
+    /// The pools of the latest arena whose free lists had to be followed.
+    walked: u64,
+    whole: Snapshot,
+    single: Snapshot,
+}
+
+/// What has been read of one pool.
+struct Pool<'a> {
+    address: u64,
+    words: HeaderWords,
+    /// For each of its pages.
+    resident: &'a [bool],
+    /// All of it, if more than the header was read.
+    bytes: Option<&'a [u8]>,
+}
+
+impl<'a> Pool<'a> {
+    fn within(copy: &'a Snapshot, address: u64, size: u64) -> Self {
+        let bytes = &copy.bytes[(address - copy.start) as usize..][..size as usize];
+        let words = std::array::from_fn(|index| word_at(bytes, index * 8).unwrap_or(0));
+        let resident = pages_in(&copy.resident, copy.start, &(address..address + size));
+        Self { address, words, resident, bytes: Some(bytes) }
+    }
+}
+
 /// The rows of the arenas, and the bytes of the pools that are in swap, damaged, or never at rest. An arena that Python
 /// has returned meanwhile is taken out.
-pub fn read(program: &mut Program<'_>, arenas: &mut Vec<Arena>, progress: Progress<'_>) -> (Vec<Row>, u64) {
-    let (mut rows, mut skipped, mut copy) = (Vec::new(), 0, Snapshot::default());
+pub fn read(
+    program: &mut Program<'_>,
+    arenas: &mut Vec<Arena>,
+    sharing: Option<Sharing<'_>>,
+    progress: Progress<'_>,
+) -> (Vec<Row>, u64) {
+    let mut reader = Reader { sharing, walked: 0, whole: Snapshot::default(), single: Snapshot::default() };
+    let (mut rows, mut skipped) = (Vec::new(), 0);
     let (mut done, all) = (0, arenas.iter().map(Arena::size).sum());
     arenas.retain(|arena| {
         progress(done, all);
@@ -80,73 +133,128 @@ pub fn read(program: &mut Program<'_>, arenas: &mut Vec<Arena>, progress: Progre
             return false;
         }
         let before = rows.len();
-        if read_arena(program, arena, &mut copy, &mut rows) == 0 {
+        if reader.arena(program, arena, &mut rows) == 0 {
             return true;
         }
         rows.truncate(before);
         let Some(arena) = arena.read_again(program) else { return false };
-        skipped += read_arena(program, &arena, &mut copy, &mut rows);
+        skipped += reader.arena(program, &arena, &mut rows);
         true
     });
     (rows, skipped)
 }
 
-/// Adds the arena's rows, and returns the bytes of the pools that got none.
-fn read_arena(program: &mut Program<'_>, arena: &Arena, whole: &mut Snapshot, rows: &mut Vec<Row>) -> u64 {
-    let (mut skipped, mut again) = (0, Snapshot::default());
-    program.copy(arena.addresses.clone(), whole);
-    // What alignment leaves at the ends is resident only as part of a huge page.
-    let end = |addresses: Range<u64>| {
-        let row = (!addresses.is_empty()).then(|| unused(arena, addresses, whole));
-        row.filter(|row| row.resident_mask != Some(Mask::default()))
-    };
-    rows.extend(end(arena.addresses.start..arena.pools().start));
-    for address in arena.pools().step_by(arena.pool_size as usize) {
-        let is_there = whole.resident[((address - whole.start) / PAGE) as usize];
-        let row = pool(arena, address, whole).or_else(|| {
-            (1..ATTEMPTS).take_while(|_| is_there).find_map(|_| {
-                program.copy(address..address + arena.pool_size, &mut again);
-                pool(arena, address, &again)
-            })
+impl Reader<'_> {
+    /// Adds the arena's rows, and returns the bytes of the pools that got none.
+    ///
+    /// The header tells all of a pool that is full, empty or already known. So headers are read first, unless the
+    /// arena before this one shows that it is quicker to copy everything at once.
+    fn arena(&mut self, program: &mut Program<'_>, arena: &Arena, rows: &mut Vec<Row>) -> u64 {
+        let (size, start) = (arena.pool_size, arena.addresses.start);
+        let resident = program.residency(arena.addresses.clone());
+        let pages = |addresses: &Range<u64>| pages_in(&resident, start, addresses);
+        let mut pools = Vec::from_iter(arena.pools().step_by(size as usize).map(|address| (address, None)));
+        let is_many = |count: u64| size == PAGE || count * size * COST_OF_LONE_READ > arena.size();
+
+        if !is_many(std::mem::take(&mut self.walked)) {
+            for (address, row) in &mut pools {
+                let (resident, mut words) = (pages(&(*address..*address + size)), [[0; 8]; 6]);
+                if !resident[0] || program.source().read(*address, words.as_flattened_mut()) {
+                    let words = words.map(u64::from_le_bytes);
+                    let pool = Pool { address: *address, words, resident, bytes: None };
+                    *row = pool.row(arena, &mut self.sharing, &mut self.walked);
+                }
+            }
+        }
+        if is_many(pools.iter().filter(|(_, row)| row.is_none()).count() as u64) {
+            program.copy(arena.addresses.clone(), &mut self.whole);
+            for (address, row) in pools.iter_mut().filter(|(_, row)| row.is_none()) {
+                *row =
+                    Pool::within(&self.whole, *address, size).row(arena, &mut self.sharing, &mut self.walked);
+            }
+        }
+
+        // What alignment leaves at the ends is resident only as part of a huge page.
+        let end = |addresses: Range<u64>| {
+            let resident = pages(&addresses);
+            resident.contains(&true).then(|| unused(arena, addresses.start, resident))
+        };
+        rows.extend(end(start..arena.pools().start));
+        let mut skipped = 0;
+        for (address, row) in pools {
+            let is_there = pages(&(address..address + size))[0];
+            let row = row.or_else(|| {
+                (0..ATTEMPTS).take_while(|_| is_there).find_map(|_| {
+                    program.copy(address..address + size, &mut self.single);
+                    Pool::within(&self.single, address, size).row(arena, &mut self.sharing, &mut self.walked)
+                })
+            });
+            skipped += if row.is_none() { size } else { 0 };
+            rows.extend(row);
+        }
+        rows.extend(end(arena.pools().end..arena.addresses.end));
+        skipped
+    }
+}
+
+impl Pool<'_> {
+    /// `None` if it contradicts itself, or too little of it was read. `walked` counts the free lists followed.
+    fn row(&self, arena: &Arena, sharing: &mut Option<Sharing<'_>>, walked: &mut u64) -> Option<Row> {
+        let header = Header::parse(self.words, arena.pool_size).filter(|it| it.arena_index == arena.index);
+        let free = unused(arena, self.address, self.resident);
+        // A pool may have come into use since the table was read.
+        let Some(header) = header else { return (self.address >= arena.untouched).then_some(free) };
+        if header.used == 0 {
+            return Some(free);
+        }
+        Some(Row {
+            slot_size: header.slot_size,
+            used: header.used,
+            freed: header.touched - header.used,
+            total: (arena.pool_size - HEADER_SIZE) / header.slot_size,
+            management: HEADER_SIZE,
+            packing: Packing::List,
+            used_mask: self.used_mask(&header, sharing, walked)?,
+            ..free
+        })
+    }
+
+    fn used_mask(
+        &self,
+        header: &Header,
+        sharing: &mut Option<Sharing<'_>>,
+        walked: &mut u64,
+    ) -> Option<Mask> {
+        if header.used == header.touched {
+            return header.used_mask(self.address, &[]);
+        }
+        let known = sharing.as_mut().and_then(|Sharing { pools, is_shared }| {
+            let mut pages = (self.address / PAGE..).zip(self.resident);
+            pages.all(|(page, is_resident)| !is_resident || is_shared(page)).then_some(&pools.0)
         });
-        skipped += if row.is_none() { arena.pool_size } else { 0 };
-        rows.extend(row);
+        let key = (self.address, self.words);
+        known.and_then(|known| known.lock().ok()?.get(&key).cloned()).or_else(|| {
+            let mask = header.used_mask(self.address, self.bytes?)?;
+            *walked += 1;
+            if let Some(mut known) = known.and_then(|known| known.lock().ok()) {
+                known.insert(key, mask.clone());
+            }
+            Some(mask)
+        })
     }
-    rows.extend(end(arena.pools().end..arena.addresses.end));
-    skipped
 }
 
-fn pool(arena: &Arena, address: u64, copy: &Snapshot) -> Option<Row> {
-    let size = arena.pool_size;
-    let bytes = &copy.bytes[(address - copy.start) as usize..][..size as usize];
-    let words = bytes.as_chunks().0.first_chunk::<6>()?.map(u64::from_le_bytes);
-    let header = Header::parse(words, size).filter(|header| header.arena_index == arena.index);
-    let free = unused(arena, address..address + size, copy);
-    // A pool may have come into use since the table was read.
-    let Some(header) = header else { return (address >= arena.untouched).then_some(free) };
-    if header.used == 0 {
-        return Some(free);
-    }
-    Some(Row {
-        slot_size: header.slot_size,
-        used: header.used,
-        freed: header.touched - header.used,
-        total: (size - HEADER_SIZE) / header.slot_size,
-        management: HEADER_SIZE,
-        packing: Packing::List,
-        used_mask: header.used_mask(address, bytes)?,
-        ..free
-    })
+/// The part that a range has of the `pages` from the address `start` on.
+fn pages_in<'a>(pages: &'a [bool], start: u64, addresses: &Range<u64>) -> &'a [bool] {
+    &pages[((addresses.start - start) / PAGE) as usize..((addresses.end - start) / PAGE) as usize]
 }
 
-fn unused(arena: &Arena, addresses: Range<u64>, copy: &Snapshot) -> Row {
-    let page = |address: u64| ((address - copy.start) / PAGE) as usize;
-    let resident = copy.resident[page(addresses.start)..page(addresses.end)].iter();
-    let size = addresses.end - addresses.start;
+fn unused(arena: &Arena, address: u64, resident: &[bool]) -> Row {
+    let size = resident.len() as u64 * PAGE;
     Row {
         arena: PYTHON_ARENA + arena.interpreter,
         heap: PYTHON_HEAP,
-        address: addresses.start,
+        address,
         size,
         slot_size: 0,
         used: 0,
@@ -155,6 +263,6 @@ fn unused(arena: &Arena, addresses: Range<u64>, copy: &Snapshot) -> Row {
         management: size,
         packing: Packing::Unused,
         used_mask: Mask::default(),
-        resident_mask: Some(resident.rfold(0, |mask, &is| mask << 1 | u64::from(is)).into()),
+        resident_mask: Some(resident.iter().rfold(0, |mask, &is| mask << 1 | u64::from(is)).into()),
     }
 }

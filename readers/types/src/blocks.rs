@@ -27,16 +27,33 @@ impl Block {
     }
 }
 
+/// The blocks that start on one page, of which there is at least one.
+pub struct Outline {
+    pub first: Block,
+    pub last: Block,
+    pub count: u64,
+    /// Their bytes.
+    pub live: u64,
+}
+
 /// Whether each used slot of a row is a block.
 pub fn shows_blocks(row: &Row) -> bool {
     row.used > 0 && row.packing != Packing::Glibc
 }
 
-pub fn of_row(row: &Row) -> impl Iterator<Item = Block> {
-    row.used_mask.runs().flatten().map(|slot| Block {
-        start: row.slot_address(slot),
-        size: row.slot_size,
-        header: 0,
+/// The row's blocks, page by page. Most pages are not read, so the outline comes from the mask alone.
+pub fn of_row(row: &Row) -> impl Iterator<Item = (Outline, impl Iterator<Item = Block>)> {
+    let (mask, mut next) = (&row.used_mask, 0);
+    let block = |slot| Block { start: row.slot_address(slot), size: row.slot_size, header: 0 };
+    std::iter::from_fn(move || {
+        let first = mask.first_set(next..row.total)?;
+        let start = row.slot_address(first);
+        next = row.total.min(first + (PAGE - start % PAGE).div_ceil(row.slot_size));
+        let count = mask.count_in(first..next);
+        let last = if count == 1 { first } else { (first..next).rfind(|&slot| mask.get(slot))? };
+        let outline = Outline { first: block(first), last: block(last), count, live: count * row.slot_size };
+        let slots = std::iter::successors(Some(first), move |slot| mask.first_set(slot + 1..last + 1));
+        Some((outline, slots.map(block)))
     })
 }
 
@@ -52,18 +69,21 @@ pub fn of_chunks(dump: &Dump, chunks: impl Iterator<Item = (u64, u64)>) -> impl 
 }
 
 /// Calls `visit` with each run of blocks that start on one page.
-pub fn by_page(blocks: impl Iterator<Item = Block>, page: &mut Vec<Block>, mut visit: impl FnMut(&[Block])) {
-    page.clear();
-    let mut number = 0;
+pub fn by_page(blocks: impl Iterator<Item = Block>, mut visit: impl FnMut(&Outline, &[Block])) {
+    let mut finish = |page: &mut Vec<Block>| {
+        if let (Some(&first), Some(&last)) = (page.first(), page.last()) {
+            let live = page.iter().map(|block| block.size).sum();
+            visit(&Outline { first, last, count: page.len() as u64, live }, page);
+        }
+        page.clear();
+    };
+    let (mut page, mut number) = (Vec::new(), 0);
     blocks.for_each(|block| {
-        if block.start / PAGE != number && !page.is_empty() {
-            visit(page);
-            page.clear();
+        if block.start / PAGE != number {
+            finish(&mut page);
         }
         number = block.start / PAGE;
         page.push(block);
     });
-    if !page.is_empty() {
-        visit(page);
-    }
+    finish(&mut page);
 }

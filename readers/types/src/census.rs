@@ -9,7 +9,7 @@ use dfwmalloc_python::{HEAD_SIZE, Objects};
 use dfwmalloc_walker::PAGE;
 use foldhash::HashMap;
 
-use crate::blocks::Block;
+use crate::blocks::{Block, Outline};
 use crate::cxx::Classes;
 use crate::pins::Pins;
 use crate::tally::{Amount, Page, Tally, Uncertain};
@@ -53,6 +53,7 @@ pub struct Census<'a, 'p> {
     is_shared: &'a mut dyn FnMut(u64) -> bool,
     /// A page is read with a chance in proportion to what its blocks hold and pin, and for certain from this much on.
     certain_from: f64,
+    pid: u64,
     groups: Vec<Group>,
     by_kind: HashMap<Kind, usize>,
     by_name: HashMap<(String, Option<String>, String), usize>,
@@ -70,6 +71,7 @@ impl<'a, 'p> Census<'a, 'p> {
         objects: Option<&'a mut Objects>,
         is_shared: &'a mut dyn FnMut(u64) -> bool,
         most_pages: u64,
+        pid: u64,
     ) -> Self {
         let (pages, bytes) = pins.extent();
         Self {
@@ -77,6 +79,7 @@ impl<'a, 'p> Census<'a, 'p> {
             pins,
             objects,
             is_shared,
+            pid,
             classes: Classes::default(),
             certain_from: if pages > most_pages { bytes / most_pages as f64 } else { 0.0 },
             groups: Vec::new(),
@@ -90,32 +93,31 @@ impl<'a, 'p> Census<'a, 'p> {
         }
     }
 
-    /// Takes in the blocks that start on one page, of which there is at least one.
-    pub fn count(&mut self, blocks: &[Block]) {
-        let (rates, live) = (self.pins.rates(blocks), blocks.iter().map(|block| block.size).sum());
-        let (number, last) = (blocks[0].start / PAGE, &blocks[blocks.len() - 1]);
-        let whole =
-            Amount { count: blocks.len() as f64, live: live as f64, pinned: rates.of_all(last, live) };
+    /// Takes in the blocks that start on one page.
+    pub fn count(&mut self, outline: &Outline, blocks: impl Iterator<Item = Block>) {
+        let &Outline { first, ref last, count, live } = outline;
+        let (rates, number) = (self.pins.rates(outline), first.start / PAGE);
+        let whole = Amount { count: count as f64, live: live as f64, pinned: rates.of_all(last, live) };
         let chance = (whole.live + whole.pinned) / self.certain_from;
         let page = Page { whole, chance, is_shared: (self.is_shared)(number) };
         self.naming.pages += 1;
         if chance < 1.0 {
             self.uncertain.add(page);
-            if lot(number) >= chance {
+            if lot(self.pid, number) >= chance {
                 return;
             }
         }
         self.naming.pages_read += 1;
         self.read.add(whole, page);
 
-        let start = blocks[0].pointer();
+        let start = first.pointer();
         self.copy(start, last.end().min(last.pointer() + HEAD_SIZE));
         let mut previous = None;
         for block in blocks {
-            let kind = self.kind(block, (block.pointer() - start) as usize);
+            let kind = self.kind(&block, (block.pointer() - start) as usize);
             let index = match previous {
                 Some((previous, index)) if previous == kind => index,
-                _ => self.group(kind, block),
+                _ => self.group(kind, &block),
             };
             previous = Some((kind, index));
             let part = &mut self.groups[index].part;
@@ -124,7 +126,7 @@ impl<'a, 'p> Census<'a, 'p> {
             }
             part.count += 1.0;
             part.live += block.size as f64;
-            part.pinned += rates.of(block);
+            part.pinned += rates.of(&block);
         }
         for index in self.on_page.drain(..) {
             let group = &mut self.groups[index];
@@ -220,10 +222,11 @@ fn group_size(block: &Block) -> u64 {
     if block.size > LARGEST_OWN_GROUP { block.size.next_power_of_two() } else { block.size }
 }
 
-/// A number from 0 to 1 that depends on the page alone, so that two dumps of a process read the same pages, and their
-/// difference is not that of two samples.
-fn lot(page: u64) -> f64 {
-    fastrand::Rng::with_seed(page.wrapping_mul(0x9e37_79b9_7f4a_7c15)).f64()
+/// A number from 0 to 1 that depends on the process and the page alone. So two dumps of a process read the same pages,
+/// and their difference is not that of two samples; but forked workers read different ones, and their errors are
+/// independent.
+fn lot(pid: u64, page: u64) -> f64 {
+    fastrand::Rng::with_seed((page ^ pid << 36).wrapping_mul(0x9e37_79b9_7f4a_7c15)).f64()
 }
 
 fn windows(pages: &mut [u64]) -> Vec<(u64, Mask)> {

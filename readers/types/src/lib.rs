@@ -16,7 +16,7 @@ use dfwmalloc_analysis::Analysis;
 use dfwmalloc_program::{Area, Program};
 use dfwmalloc_protocol::dump::{Dump, Naming, Python};
 use dfwmalloc_protocol::reader;
-use dfwmalloc_python::{Progress, Reading};
+use dfwmalloc_python::{Progress, Reading, SharedPools, Sharing};
 
 use census::Census;
 use pins::Pins;
@@ -24,10 +24,34 @@ use pins::Pins;
 /// Of a heap with more pages than this, about so many are read to name the types.
 pub const MOST_PAGES: u64 = 32_768;
 
+/// The processes of a tree divide this many pages among them, but each gets at least the second number.
+const MOST_PAGES_IN_TREE: u64 = 4 * MOST_PAGES;
+const FEWEST_PAGES: u64 = 1024;
+
+/// What the readings of the processes of one tree have in common. It serves for one dump of each.
+pub struct Kin {
+    processes: u64,
+    pools: SharedPools,
+}
+
+impl Kin {
+    /// For a tree of so many processes.
+    pub fn new(processes: usize) -> Self {
+        Self { processes: processes.max(1) as u64, pools: SharedPools::default() }
+    }
+
+    /// The [`Options::most_pages`] of each.
+    pub fn most_pages(&self) -> u64 {
+        (MOST_PAGES_IN_TREE / self.processes).clamp(FEWEST_PAGES, MOST_PAGES)
+    }
+}
+
 /// How to read.
 pub struct Options<'a> {
     /// Most often [`MOST_PAGES`].
     pub most_pages: u64,
+    /// The tree, if the process is read as part of one.
+    pub kin: Option<&'a Kin>,
     /// Whether another process maps the page with this number too.
     pub is_shared: &'a mut dyn FnMut(u64) -> bool,
     /// Is told how far the reading of Python's arenas has come.
@@ -53,7 +77,8 @@ pub fn complete(
     }
     // Whoever reads this dump next will say what is wrong with it.
     let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return Ok(()) };
-    let mut python = found.map(|found| found.read(program, &malloc, options.progress));
+    let sharing = options.kin.map(|kin| Sharing { pools: &kin.pools, is_shared: &mut *options.is_shared });
+    let mut python = found.map(|found| found.read(program, &malloc, sharing, options.progress));
     let pools = python.iter().flat_map(|it| &it.rows);
     let all = malloc.rows().iter().chain(pools).cloned().collect();
     let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);
@@ -88,12 +113,14 @@ fn name(
     most_pages: u64,
 ) -> Option<Naming> {
     let (arenas, objects) = python.map_or((&[][..], None), |it| (&it.arenas, it.objects.as_mut()));
-    let mut census = Census::new(program, Pins::new(analysis, arenas), objects, is_shared, most_pages);
-    let mut page = Vec::new();
+    let (pins, pid) = (Pins::new(analysis, arenas), analysis.dump.metadata().pid.unwrap_or(0));
+    let mut census = Census::new(program, pins, objects, is_shared, most_pages, pid);
     for view in analysis.rows.iter().filter(|view| blocks::shows_blocks(view.row)) {
-        blocks::by_page(blocks::of_row(view.row), &mut page, |blocks| census.count(blocks));
+        blocks::of_row(view.row).for_each(|(outline, blocks)| census.count(&outline, blocks));
     }
-    blocks::by_page(blocks::of_chunks(analysis.dump, chunks), &mut page, |blocks| census.count(blocks));
+    blocks::by_page(blocks::of_chunks(analysis.dump, chunks), |outline, blocks| {
+        census.count(outline, blocks.iter().copied());
+    });
     let naming = census.finish();
     (!program.source().has_given_up()).then_some(naming)
 }

@@ -10,7 +10,7 @@ use dfwmalloc_analysis::{Analysis, RowView, Usage};
 use dfwmalloc_protocol::dump::Packing;
 use dfwmalloc_walker::PAGE;
 
-use crate::blocks::{self, Block};
+use crate::blocks::{self, Block, Outline};
 
 pub struct Pins<'a> {
     rows: &'a [RowView<'a>],
@@ -80,10 +80,9 @@ impl<'a> Pins<'a> {
         })
     }
 
-    /// `blocks` are in order, start on one page, and are not empty.
-    pub fn rates(&mut self, blocks: &[Block]) -> Rates {
-        let (page, end) = (blocks[0].start / PAGE, blocks[blocks.len() - 1].end());
-        let afar = self.row_from(blocks[0].start);
+    pub fn rates(&mut self, blocks: &Outline) -> Rates {
+        let (page, end) = (blocks.first.start / PAGE, blocks.last.end());
+        let afar = self.row_from(blocks.first.start);
         let afar = self.afar.get(afar).copied().unwrap_or(0.0);
         let (on_page, last_page) = (self.rate(page), (end - 1) / PAGE);
         let (tail_start, on_tail) =
@@ -119,7 +118,11 @@ impl<'a> Pins<'a> {
             .get(self.recent)
             .is_some_and(|view| (view.row.address..view.row.end()).contains(&address))
         {
-            self.recent = self.rows.partition_point(|view| view.row.end() <= address);
+            let is_next = |view: &RowView<'_>| (view.row.address..view.row.end()).contains(&address);
+            self.recent = match self.rows.get(self.recent + 1).is_some_and(is_next) {
+                true => self.recent + 1,
+                false => self.rows.partition_point(|view| view.row.end() <= address),
+            };
         }
         self.recent
     }

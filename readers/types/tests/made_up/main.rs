@@ -6,6 +6,7 @@ mod process;
 
 use dfwmalloc_analysis::{Action, Analysis};
 use dfwmalloc_protocol::dump::{Dump, Holding, Python};
+use dfwmalloc_types::Kin;
 use dfwmalloc_walker::PAGE;
 
 use process::{ARENA, ARENAS, POOL, Process, SLOTS, SLOTS_IN_POOL, TABLE, TYPE};
@@ -53,6 +54,34 @@ fn what_lies_on_shared_pages_is_counted_apart() {
         (types[0].1.shared, types[1].1.shared),
         ([1, 48, (SLOTS_IN_POOL - 1) * 48 + POOL / 3], [0; 3])
     );
+}
+
+/// Two arenas of pools with a session in the given slot, all shared.
+fn worker(slot: u64) -> Process {
+    let mut process = Process::new();
+    let session = process.class("Session");
+    (0..128).for_each(|_| _ = process.pool(|it| (it == slot).then_some(session)));
+    process.shared = ARENAS..ARENAS + 2 * ARENA;
+    process
+}
+
+#[test]
+fn a_pool_that_workers_share_is_read_once() {
+    let (kin, mut first, mut second) = (Kin::new(2), worker(5), worker(5));
+    assert_eq!(first.read_among(Some(&kin), u64::MAX), second.read_among(Some(&kin), u64::MAX));
+    assert_eq!(first.memory.bytes_read - second.memory.bytes_read, 2 * ARENA - 64 * 48);
+}
+
+#[test]
+fn a_pool_that_a_worker_has_changed_is_read_anew() {
+    let kin = Kin::new(3);
+    worker(5).read_among(Some(&kin), u64::MAX);
+    // The first has the same headers, but has written to its pages. The second shares them with somebody else.
+    let mut written = worker(6);
+    written.shared = ARENAS..ARENAS + PAGE;
+    for mut other in [written, worker(SLOTS_IN_POOL - 1)] {
+        assert_eq!(other.read_among(Some(&kin), u64::MAX).0, other.dump());
+    }
 }
 
 #[test]

@@ -15,6 +15,7 @@ pub struct Memory {
     /// The address of each word that was written.
     pub written: Vec<u64>,
     pub reads: u64,
+    pub bytes_read: u64,
     /// The source gives up after this many.
     pub most_reads: Option<u64>,
     /// A word that changes after the first read that takes in its trigger: the trigger, the address, the new value.
@@ -71,6 +72,7 @@ impl Memory {
 impl Source for Memory {
     fn read(&mut self, start: u64, bytes: &mut [u8]) -> bool {
         self.reads += 1;
+        self.bytes_read += bytes.len() as u64;
         let mut done = 0;
         while done < bytes.len() {
             let address = start + done as u64;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use dfwmalloc_program::{Files, Program};
 use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::reader;
-use dfwmalloc_types::Options;
+use dfwmalloc_types::{Kin, Options};
 use dfwmalloc_walker::PAGE;
 
 use crate::memory::Memory;
@@ -141,6 +141,11 @@ impl Process {
 
     /// The dump, and whether there was time for all of it.
     pub fn read(&mut self, most_pages: u64) -> (Dump, bool) {
+        self.read_among(None, most_pages)
+    }
+
+    /// The same, as one process of a tree.
+    pub fn read_among(&mut self, kin: Option<&Kin>, most_pages: u64) -> (Dump, bool) {
         let residency = u8::from(self.memory.is_resident(SLOTS));
         let mut text = format!(
             "# dfwmalloc-dump 1\narena,heap,cb,size,n,used,freed,total,mgmnt,packing,usedmask,residentmask\n\
@@ -150,7 +155,7 @@ impl Process {
         let areas = self.memory.areas.clone();
         let mut program = Program::new(&mut self.memory, &areas, Files::NONE);
         let is_shared = &mut |page| self.shared.contains(&(page * PAGE));
-        let options = Options { most_pages, is_shared, progress: &mut |_, _| {} };
+        let options = Options { most_pages, kin, is_shared, progress: &mut |_, _| {} };
         let outcome = dfwmalloc_types::complete(&mut text, &mut program, std::iter::empty(), options);
         (reader::read(&text[..], reader::Options::default()).unwrap(), outcome.is_ok())
     }
