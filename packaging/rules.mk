@@ -5,7 +5,7 @@ PACKAGING = DIST='$(DIST)' VERSION='$(VERSION)'
 # The programs that make builds find the libraries beside them, so they need no copies inside.
 export DFWMALLOC_EMBED_LIBRARIES ?= 0
 
-.PHONY: manuals install uninstall package
+.PHONY: manuals install uninstall static-programs package
 all: manuals
 
 manuals: programs
@@ -20,5 +20,14 @@ install: $(if $(and $(SUDO_USER),$(wildcard $(DIST)/share)),,all)
 uninstall:
 	@packaging/uninstall
 
-package: all
-	@$(PACKAGING) packaging/package
+# Linked statically, one copied file works in any container. The replay tool must load allocators, so it cannot be.
+STATIC_PROGRAMS := dfwmalloc-fragtool dfwmalloc-svg
+static-programs:
+	@mkdir -p target/static
+	for program in $(STATIC_PROGRAMS); do \
+	    $(CARGO) rustc --release -p $$program --bin $$program -- -C target-feature=+crt-static \
+	        --emit link=target/static/$$program || exit; \
+	done
+
+package: all static-programs
+	@$(PACKAGING) STATIC='$(addprefix target/static/,$(STATIC_PROGRAMS))' packaging/package

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use dfwmalloc_tests::{Target, program, root, stdout_of};
+use dfwmalloc_tests::{Target, program, root, skip, stdout_of};
 use tempfile::TempDir;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -30,9 +30,32 @@ fn make(arguments: &[&str]) -> String {
     stdout_of(Command::new("make").current_dir(root()).args(["--silent", "--old-file=all"]).args(arguments))
 }
 
-/// Dumps and draws a program with the tools in `bin`, and returns the library that they preloaded.
+/// A Python on glibc, whose pools are pinned by objects of the class `Survivor`.
+fn fragmented_python() -> Target {
+    let script = "class Survivor: pass
+kept = [pair[0] for pair in [(Survivor(), str(i)) for i in range(200_000)][::100]]
+input('ready\\n')";
+    let mut python = Target::start(Command::new("/usr/bin/python3").args(["-c", script]));
+    python.expect("ready");
+    python
+}
+
+#[track_caller]
+fn assert_explains_python(report: &str) {
+    let report: serde_json::Value = serde_json::from_str(report).unwrap();
+    assert!(report["allocator"].as_str().is_some_and(|name| name.contains("glibc")), "{report}");
+    let survivors = report["types"].as_array().unwrap().iter().find(|it| it["name"] == "Survivor");
+    assert_eq!(survivors.map(|it| &it["count"]), Some(&2000.into()), "{report}");
+}
+
+/// With the tools in `bin`, explains a process on glibc, and dumps and draws one on the library whose path it returns.
 #[track_caller]
 fn main_job(folder: &Path, bin: &str) -> PathBuf {
+    let python = fragmented_python();
+    assert_explains_python(&shell(
+        folder,
+        &format!("{bin}/dfwmalloc-fragtool report --json {}", python.pid()),
+    ));
     let maps = shell(
         folder,
         &format!(
@@ -159,10 +182,29 @@ fn the_packages_work_wherever_they_are_unpacked() {
     let replay = "PATH=moved/bin; dfwmalloc-replay generate | dfwmalloc-replay - --allocator dfwmalloc";
     assert!(shell(top, replay).contains("\ndfwmalloc "));
 
+    static_tools_work_in_an_empty_root(top);
+
     let deb = format!("$SOURCE/target/dfwmalloc_{VERSION}_amd64.deb");
     let depends = shell(top, &format!("dpkg-deb --extract {deb} deb && dpkg-deb --field {deb} Depends"));
     assert!(depends.starts_with("libc6 (>= 2."), "{depends}");
     assert!(main_job(top, "deb/usr/bin").starts_with(top.join("deb/usr/lib")));
+}
+
+/// The root holds the two programs of the unpacked tarball, and later `/proc`.
+fn static_tools_work_in_an_empty_root(top: &Path) {
+    if !Command::new("unshare").args(["--mount", "true"]).output().is_ok_and(|it| it.status.success()) {
+        return skip("needs the right to make a mount namespace");
+    }
+    let python = fragmented_python();
+    let script = format!(
+        "mkdir -p empty/proc && cp moved/bin/dfwmalloc-{{fragtool,svg}} empty
+        inside() {{ unshare --mount sh -c 'mount --rbind /proc empty/proc && exec /usr/sbin/chroot empty \"$@\"' - \"$@\"; }}
+        inside /dfwmalloc-fragtool {pid} -o /dump.txt
+        inside /dfwmalloc-svg /dump.txt | grep -c '</svg>' > /dev/null
+        inside /dfwmalloc-fragtool report --json {pid}",
+        pid = python.pid()
+    );
+    assert_explains_python(&shell(top, &script));
 }
 
 #[test]
@@ -173,8 +215,8 @@ fn cargo_install_brings_the_libraries() {
         cargo(&["install", "--locked", "--git", repository(), "dfwmalloc-fragtool", "dfwmalloc-svg"]);
     // Cargo cannot reuse our own crates from another source, and optimising them would take most of the time.
     // The libraries that the tool carries are built as for any user.
-    for suffix in ["", "-protocol", "-walker", "-analysis", "-fragtool", "-svg"] {
-        install.arg(format!("--config=profile.release.package.dfwmalloc{suffix}.opt-level=0"));
+    for name in "protocol walker cli analysis glibc program python types fragtool svg".split(' ') {
+        install.arg(format!("--config=profile.release.package.dfwmalloc-{name}.opt-level=0"));
     }
     stdout_of(install.arg("--root").arg(top).current_dir(top));
     assert!(main_job(top, "bin").starts_with(top.join(".cache/dfwmalloc")));
