@@ -33,6 +33,16 @@ mod freestanding {
     #[link(name = "c")]
     unsafe extern "C" {}
 
+    // `core` comes compiled for unwinding, and a less optimised build keeps its references to this. Nothing
+    // unwinds through those frames.
+    core::arch::global_asm!(
+        ".pushsection .text.rust_eh_personality,\"ax\",@progbits",
+        ".weak rust_eh_personality",
+        ".hidden rust_eh_personality",
+        "rust_eh_personality: ud2",
+        ".popsection",
+    );
+
     #[panic_handler]
     fn panic(panic: &core::panic::PanicInfo) -> ! {
         let (file, line) = panic.location().map_or(("", 0), |place| (place.file(), place.line()));
