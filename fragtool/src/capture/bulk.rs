@@ -9,6 +9,7 @@ use std::thread;
 use dfwmalloc_walker::PAGE;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
+use procfs::{Current, LoadAverage};
 
 /// A shorter read gains nothing from a look at the page tables.
 const LEAST_DIRECT: usize = 32 << 10;
@@ -18,6 +19,12 @@ const LEAST_PART: usize = 1 << 20;
 const PRESENT_AND_EXCLUSIVE: u64 = 1 << 63 | 1 << 56;
 
 static PROCESSORS: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+
+/// On a busy machine, waiting for a helper to get its turn takes longer than its work.
+fn idle_processors() -> usize {
+    let running = LoadAverage::current().map_or(usize::MAX, |load| load.cur as usize);
+    PROCESSORS.saturating_sub(running)
+}
 
 /// The memory of one process: the id of a thread, and its files in `/proc`.
 #[derive(Clone, Copy)]
@@ -29,13 +36,10 @@ pub struct Reader<'a> {
 
 impl Reader<'_> {
     pub fn read(self, address: u64, bytes: &mut [u8]) -> bool {
-        match bytes.len() / LEAST_PART {
-            ..2 => self.read_part(address, bytes),
-            // Where the tool may start no thread, it reads the rest itself.
-            parts => {
-                self.read_by_threads(address, bytes, parts.min(*PROCESSORS)) || self.read_part(address, bytes)
-            }
-        }
+        let most_parts = bytes.len() / LEAST_PART;
+        let parts = if most_parts > 1 { most_parts.min(1 + idle_processors()) } else { 1 };
+        // Where the tool may start no thread, it reads the rest itself.
+        parts > 1 && self.read_by_threads(address, bytes, parts) || self.read_part(address, bytes)
     }
 
     fn read_by_threads(self, address: u64, bytes: &mut [u8], parts: usize) -> bool {
