@@ -114,7 +114,7 @@ fn read_steadily(
     known: &[Table],
 ) -> Option<(Table, Vec<Arena>, u64)> {
     let is_allocated = |word: u64| program.area_at(word).is_some_and(|it| it.is_private_data && !is_file(it));
-    places.retain(|&(_, word)| word.is_multiple_of(8) && is_allocated(word));
+    places.retain(|&(_, word)| word.is_multiple_of(8) && word >= PAGE && is_allocated(word));
     for attempt in 1..=ATTEMPTS {
         if attempt > 1 {
             places.iter_mut().for_each(|(place, word)| *word = program.word(*place).unwrap_or(0));

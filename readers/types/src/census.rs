@@ -20,6 +20,8 @@ const LARGEST_OWN_GROUP: u64 = 1024;
 const MAPPED_TYPES: usize = 40;
 /// Blocks of further types count as unnamed.
 const MOST_TYPES: usize = 20_000;
+/// Of one block, at most so many pages are asked whether they are shared.
+const MOST_PROBES: u64 = 4096;
 
 /// What a block turned out to be.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -43,6 +45,8 @@ struct Group {
     pages: Vec<u64>,
     /// Its part of the page being read.
     part: Amount,
+    /// How many more of its live bytes are shared than the first pages of its blocks suggest.
+    shared_beyond: f64,
 }
 
 pub struct Census<'a, 'p> {
@@ -99,13 +103,10 @@ impl<'a, 'p> Census<'a, 'p> {
         let (rates, number) = (self.pins.rates(outline), first.start / PAGE);
         let whole = Amount { count: count as f64, live: live as f64, pinned: rates.of_all(last, live) };
         let chance = (whole.live + whole.pinned) / self.certain_from;
-        let page = Page { whole, chance, is_shared: (self.is_shared)(number) };
+        let page = self.uncertain.admit(Page { whole, chance, is_shared: (self.is_shared)(number) });
         self.naming.pages += 1;
-        if chance < 1.0 {
-            self.uncertain.add(page);
-            if lot(self.pid, number) >= chance {
-                return;
-            }
+        if page.chance < 1.0 && lot(self.pid, number) >= page.chance {
+            return;
         }
         self.naming.pages_read += 1;
         self.read.add(whole, page);
@@ -128,11 +129,27 @@ impl<'a, 'p> Census<'a, 'p> {
             part.live += block.size as f64;
             part.pinned += rates.of(&block);
         }
+        if let Some((_, index)) = previous {
+            self.groups[index].shared_beyond +=
+                self.shared_beyond(last, page.is_shared) / page.chance.min(1.0);
+        }
         for index in self.on_page.drain(..) {
             let group = &mut self.groups[index];
             group.tally.add(std::mem::take(&mut group.part), page);
             group.pages.extend(group.is_named.then_some(number));
         }
+    }
+
+    /// A worker that so much as refers to a large object gets its own copy of the first page, and shares the rest.
+    fn shared_beyond(&mut self, block: &Block, is_first_shared: bool) -> f64 {
+        let step = (block.size / PAGE).div_ceil(MOST_PROBES).max(1) * PAGE;
+        let mut unlike = 0;
+        for address in ((block.start / PAGE + 1) * PAGE..block.end()).step_by(step as usize) {
+            if self.pins.is_resident(address) && (self.is_shared)(address / PAGE) != is_first_shared {
+                unlike += step.min(block.end() - address);
+            }
+        }
+        if is_first_shared { -(unlike as f64) } else { unlike as f64 }
     }
 
     /// Reads as far as the pages are resident. A block beyond that stays unnamed.
@@ -194,8 +211,10 @@ impl<'a, 'p> Census<'a, 'p> {
             }
         }
         let mut types = Vec::new();
-        for Group { found, is_named, size, tally, pages, .. } in self.groups {
-            let holding = tally.estimate(&self.read, &self.uncertain);
+        for Group { found, is_named, size, tally, pages, shared_beyond, .. } in self.groups {
+            let mut holding = tally.estimate(&self.read, &self.uncertain);
+            holding.shared[1] =
+                holding.shared[1].saturating_add_signed(shared_beyond as i64).min(holding.live);
             if is_named {
                 types.push((Type { holding, ..found }, pages));
             } else {

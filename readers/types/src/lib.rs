@@ -80,7 +80,9 @@ pub fn complete(
     let sharing = options.kin.map(|kin| Sharing { pools: &kin.pools, is_shared: &mut *options.is_shared });
     let mut python = found.map(|found| found.read(program, &malloc, sharing, options.progress));
     let pools = python.iter().flat_map(|it| &it.rows);
-    let all = malloc.rows().iter().chain(pools).cloned().collect();
+    let mut all = Vec::from_iter(malloc.rows().iter().chain(pools).cloned());
+    // This sort merges the two runs, and so is quicker than the one that would follow.
+    all.sort_by_key(|row| row.address);
     let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);
     let naming =
         name(program, &Analysis::new(&whole), python.as_mut(), chunks, options.is_shared, options.most_pages);

@@ -8,6 +8,9 @@
 use dfwmalloc_analysis::total_holding;
 use dfwmalloc_protocol::dump::Holding;
 
+/// So many pages of each kind are read for certain.
+const FIRST_READ: f64 = 12.0;
+
 /// Blocks, and the bytes that they hold and pin.
 #[derive(Clone, Copy, Default)]
 pub struct Amount {
@@ -33,13 +36,25 @@ impl Page {
 
 /// All pages that had a chance below 1, read or not.
 #[derive(Default)]
-pub struct Uncertain([Amount; 4]);
+pub struct Uncertain {
+    sums: [Amount; 4],
+    seen: [f64; 4],
+}
 
 impl Uncertain {
-    pub fn add(&mut self, page: Page) {
-        let sum = &mut self.0[page.stratum()];
-        sum.live += page.whole.live;
-        sum.pinned += page.whole.pinned;
+    /// Takes in any page, and returns it with its final chance. The first pages of each kind get a better one, or a
+    /// kind with few might have none read, and its bytes would go to no type.
+    pub fn admit(&mut self, mut page: Page) -> Page {
+        let (sum, seen) = (&mut self.sums[page.stratum()], &mut self.seen[page.stratum()]);
+        if page.chance < 1.0 {
+            *seen += 1.0;
+            page.chance = page.chance.max(FIRST_READ / *seen);
+        }
+        if page.chance < 1.0 {
+            sum.live += page.whole.live;
+            sum.pinned += page.whole.pinned;
+        }
+        page
     }
 }
 
@@ -74,7 +89,7 @@ impl Tally {
 
     /// `all` is the tally of everything read.
     pub fn estimate(&self, all: &Self, uncertain: &Uncertain) -> Holding {
-        let strata = [0, 1, 2, 3].map(|index| self.0[index].estimate(&all.0[index], uncertain.0[index]));
+        let strata = [0, 1, 2, 3].map(|index| self.0[index].estimate(&all.0[index], uncertain.sums[index]));
         let shared = total_holding(&strata[2..]);
         Holding { shared: [shared.count, shared.live, shared.pinned], ..total_holding(&strata) }
     }

@@ -56,6 +56,16 @@ fn what_lies_on_shared_pages_is_counted_apart() {
     );
 }
 
+#[test]
+fn a_large_block_is_shared_page_by_page() {
+    for (shared, pages) in [(SLOTS + PAGE..SLOTS + 4 * PAGE, 3), (SLOTS..SLOTS + 2 * PAGE, 2)] {
+        let (mut process, _) = shop();
+        (process.has_large_block, process.shared) = (true, shared);
+        let unnamed = Analysis::new(&process.dump()).types().unwrap().all_unnamed();
+        assert_eq!((unnamed.live, unnamed.shared[1]), (4 * PAGE, pages * PAGE));
+    }
+}
+
 /// Two arenas of pools with a session in the given slot, all shared.
 fn worker(slot: u64) -> Process {
     let mut process = Process::new();
@@ -119,6 +129,14 @@ fn a_sample_is_within_its_margins_and_finds_the_survivors() {
     let prices: Vec<_> = Analysis::new(&whole).remedies().iter().map(|it| (it.action, it.bytes)).collect();
     assert!(prices.contains(&(Action::PythonOnMalloc, 300 * 3 * PAGE)), "{prices:?}");
     assert!(!prices.iter().any(|(action, _)| *action == Action::Trim));
+}
+
+#[test]
+fn a_small_sample_still_covers_the_few_pages_that_are_not_shared() {
+    let mut process = worker(5);
+    let order = process.class("Order");
+    process.pool(|_| Some(order));
+    assert_eq!(counts(&process.read(1).0), ["128 Session (shop)", "340 Order (shop)"]);
 }
 
 #[test]

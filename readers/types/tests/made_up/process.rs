@@ -33,6 +33,8 @@ pub struct Process {
     pub memory: Memory,
     /// The addresses that another process maps too.
     pub shared: Range<u64>,
+    /// Whether `SLOTS` has one block of four pages in place of its slots.
+    pub has_large_block: bool,
     next_part: u64,
     next_constant: u64,
     string: u64,
@@ -54,8 +56,16 @@ impl Process {
         memory.put(DATA + 2048, &[TABLE]);
         memory.put(TABLE, &[0; 6 * 16]);
         let (next_part, next_constant) = (PARTS + PAGE, CONSTANTS);
-        let mut it =
-            Self { memory, shared: 0..0, next_part, next_constant, string: 0, module_key: 0, pools: 0 };
+        let mut it = Self {
+            memory,
+            shared: 0..0,
+            has_large_block: false,
+            next_part,
+            next_constant,
+            string: 0,
+            module_key: 0,
+            pools: 0,
+        };
         it.put_type(TYPE, "type", 900, READY | HAVE_GC | 1 << 31);
         it.string = it.builtin("str", 64, 1 << 28);
         it.module_key = it.text("__module__");
@@ -147,9 +157,13 @@ impl Process {
     /// The same, as one process of a tree.
     pub fn read_among(&mut self, kin: Option<&Kin>, most_pages: u64) -> (Dump, bool) {
         let residency = u8::from(self.memory.is_resident(SLOTS));
+        let row = match self.has_large_block {
+            true => "16384,16384,1,0,1,0,R,0x1,0xf".into(),
+            false => format!("4096,64,64,0,64,0,S,0xffffffffffffffff,{residency:#x}"),
+        };
         let mut text = format!(
             "# dfwmalloc-dump 1\narena,heap,cb,size,n,used,freed,total,mgmnt,packing,usedmask,residentmask\n\
-             1,0,{SLOTS:#x},4096,64,64,0,64,0,S,0xffffffffffffffff,{residency:#x}\n# end: 1\n"
+             1,0,{SLOTS:#x},{row}\n# end: 1\n"
         )
         .into_bytes();
         let areas = self.memory.areas.clone();
