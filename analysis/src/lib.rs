@@ -14,6 +14,7 @@ mod glibc;
 mod groups;
 mod history;
 mod ledger;
+pub mod parallel;
 mod python;
 mod remedies;
 mod sharing;

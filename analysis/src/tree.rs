@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use dfwmalloc_protocol::dump::{Mapped, Part};
 
+use crate::parallel::map_all;
 use crate::remedies::{self, Accuracy, Action, Remedy};
 use crate::sharing::{Reach, combine, parts_in, scaled};
 use crate::{Analysis, Balance, Ledger, Usage};
@@ -64,7 +65,7 @@ impl Tree {
         for (member, parent) in members.iter().zip(parents) {
             pages.count(member, parent.and_then(|parent| members.get(parent)));
         }
-        let of_shared = Vec::from_iter(members.iter().map(|member| pages.share_of(member)));
+        let of_shared = map_all(members, |member| pages.share_of(member));
         let shares =
             Vec::from_iter(members.iter().zip(&of_shared).map(|(member, it)| balance_of(member, it)));
         let balance = sum(&shares);
@@ -264,13 +265,16 @@ fn mappings(members: &[Analysis<'_>], shares: &[Balance]) -> Vec<Mapped> {
 }
 
 fn tree_remedies(members: &[Analysis<'_>], shares: &[Share], balance: &Balance) -> Vec<(Remedy, usize)> {
-    // Each sum, with the largest price in it and whose that is.
-    let mut sums: Vec<(Remedy, (u64, usize))> = Vec::new();
-    for (index, (member, share)) in members.iter().zip(shares).enumerate() {
+    let priced = map_all(&Vec::from_iter(members.iter().zip(shares)), |(member, share)| {
         let mut reach = Reach::private(member);
         reach.add(&share.free, 1, 1);
         reach.releasable = reach.releasable - share.free.releasable + share.trimmed;
-        for mut remedy in member.remedies_within(&reach) {
+        member.remedies_within(&reach)
+    });
+    // Each sum, with the largest price in it and whose that is.
+    let mut sums: Vec<(Remedy, (u64, usize))> = Vec::new();
+    for (index, (remedies, share)) in priced.into_iter().zip(shares).enumerate() {
+        for mut remedy in remedies {
             if share.is_corrected && share.trimmed > remedy.bytes / 10 {
                 remedy.accuracy = remedy.accuracy.max(Accuracy::Estimate);
             }

@@ -1,19 +1,17 @@
 //! Dumps of a process and of all its descendants, taken together.
 
 use std::fs::File;
-use std::num::NonZero;
 use std::sync::Mutex;
 
 use anyhow::Result;
+use dfwmalloc_analysis::parallel;
 use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::reader;
+use dfwmalloc_types::Kin;
 
 use crate::accounting::relatives::{self, MOST_PROCESSES, Relative};
 use crate::capture::{self, Options};
 use crate::process::Process;
-
-/// More would take the processors from the program that is being looked at.
-const MOST_THREADS: usize = 4;
 
 /// One process of a tree.
 pub struct Member {
@@ -44,11 +42,12 @@ pub fn capture(
     let places = list(root)?;
     // Only one thread may signal, or Ctrl-C could leave another's pipe behind.
     let needs_signals = File::open(root.live_thread()?.folder.join("mem")).is_err();
-    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MOST_THREADS);
+    let threads = parallel::threads();
+    let kin = &Kin::new(places.len());
     let waiting = Mutex::new(places.into_iter().enumerate());
     let work = || -> Result<Vec<(usize, Member)>> {
         let next = || waiting.lock().ok()?.next();
-        let take = |(index, place): (usize, Relative)| Ok((index, take(place, options, keep)?));
+        let take = |(index, place): (usize, Relative)| Ok((index, take(place, options, kin, keep)?));
         std::iter::from_fn(next).map(take).collect()
     };
     let mut members = std::thread::scope(|scope| {
@@ -69,8 +68,15 @@ pub fn capture(
     Ok(members)
 }
 
-fn take(place: Relative, options: &Options, keep: &dyn Fn(u32, &[u8]) -> Result<()>) -> Result<Member> {
-    let dump = match Process::open(place.pid).and_then(|process| capture::gently(&process, options)) {
+fn take(
+    place: Relative,
+    options: &Options,
+    kin: &Kin,
+    keep: &dyn Fn(u32, &[u8]) -> Result<()>,
+) -> Result<Member> {
+    let dump = match Process::open(place.pid)
+        .and_then(|process| capture::gently_among(&process, options, Some(kin)))
+    {
         Ok(text) => {
             keep(place.pid, &text)?;
             reader::read(&text[..], reader::Options::default()).map_err(|error| error.to_string())

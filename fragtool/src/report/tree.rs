@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Result, bail};
-use dfwmalloc_analysis::{Action, Analysis, Balance, Diagnosis, Ledger, Remedy, Tree, Types};
+use dfwmalloc_analysis::{Action, Analysis, Balance, Diagnosis, Ledger, Remedy, Tree, Types, parallel};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 use serde::Serialize;
@@ -23,7 +23,8 @@ pub struct TreeReport<'a> {
 
 impl<'a> TreeReport<'a> {
     pub fn new(members: &'a [Member]) -> Result<Self> {
-        let analyses = Vec::from_iter(members.iter().flat_map(|member| &member.dump).map(Analysis::new));
+        let dumps = Vec::from_iter(members.iter().flat_map(|member| &member.dump));
+        let analyses = parallel::map_all(&dumps, |&dump| Analysis::new(dump));
         if let (None, Some(Err(why))) = (analyses.first(), members.first().map(|root| &root.dump)) {
             bail!("no process of the tree could be read: {why}");
         }
