@@ -29,6 +29,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use dfwmalloc_cli::display::printable;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::reader;
+use dfwmalloc_types::Kin;
 
 use crate::process::Process;
 use crate::say;
@@ -76,11 +77,11 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
         if let Some(why) = beacon::why_unarmed(process).filter(|_| !options.no_signal) {
             say(format_args!("{why}; reading its memory instead"));
         }
-        return from_memory(process, beacon, options, deadline);
+        return from_memory(process, beacon, options, None, deadline);
     };
     by_signal(process, beacon, options, deadline).or_else(|error| {
         let obstacle: Obstacle = error.downcast()?;
-        let dump = from_memory(process, Some(beacon), options, deadline)
+        let dump = from_memory(process, Some(beacon), options, None, deadline)
             .map_err(|error| both_failed(&obstacle, &error))?;
         say(format_args!(
             "{}; reading its memory instead.\nTo use the signal: {}",
@@ -93,6 +94,11 @@ pub fn from_process(pid: u32, options: &Options) -> Result<Vec<u8>> {
 /// Takes a whole dump from the process's memory, which it does not notice. Only where that is closed to the tool
 /// does an armed process get the signal.
 pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
+    gently_among(process, options, None)
+}
+
+/// The same, for a process that may be one of a tree.
+pub fn gently_among(process: &Process, options: &Options, kin: Option<&Kin>) -> Result<Vec<u8>> {
     let (beacon, deadline) = approach(process, options)?;
     match (beacon.filter(|_| !options.no_signal), Live::open(process, deadline)?.closed()) {
         (Some(beacon), Some(closed)) => {
@@ -101,14 +107,14 @@ pub fn gently(process: &Process, options: &Options) -> Result<Vec<u8>> {
                 Err(error) => error,
             })
         }
-        _ => from_memory(process, beacon, options, deadline),
+        _ => from_memory(process, beacon, options, kin, deadline),
     }
 }
 
 /// Takes a whole dump of the process in a core file.
 pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
     let allowed = options.timeout + options.extra_time(path.metadata().map_or(0, |file| file.len()));
-    let read = || Core::open(path, Instant::now() + allowed)?.inspect(|it| fill(it, None, options));
+    let read = || Core::open(path, Instant::now() + allowed)?.inspect(|it| fill(it, None, options, None));
     let dump = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
     name_functions(dump, &Files::default())
 }
@@ -142,8 +148,9 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
         }
     };
     let mut answer = Some(answer);
-    let filled = Live::open(process, Instant::now() + options.timeout)
-        .and_then(|mut live| live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options)));
+    let filled = Live::open(process, Instant::now() + options.timeout).and_then(|mut live| {
+        live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options, None))
+    });
     // A whole answer counts even if the process has exited since.
     name_functions(answer.map_or(filled, Draft::finish)?, &files)
 }
@@ -152,6 +159,7 @@ fn from_memory(
     process: &Process,
     beacon: Option<Beacon>,
     options: &Options,
+    kin: Option<&Kin>,
     deadline: Instant,
 ) -> Result<Vec<u8>> {
     let kilobytes = process.live_thread()?.status.rssanon.unwrap_or(0);
@@ -160,20 +168,25 @@ fn from_memory(
     if let (Some(_), Some(closed)) = (beacon, live.closed()) {
         bail!("{closed}");
     }
-    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None, options));
+    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None, options, kin));
     live.check_unchanged()?;
     name_functions(dump?, &Files::of(process))
 }
 
 /// All of a dump but the names of functions. `answer` is what the process wrote itself, if it was asked.
-fn fill(subject: &mut Subject, answer: Option<Draft>, options: &Options) -> Result<Vec<u8>> {
+fn fill(
+    subject: &mut Subject,
+    answer: Option<Draft>,
+    options: &Options,
+    kin: Option<&Kin>,
+) -> Result<Vec<u8>> {
     let loaded = Allocators::of(subject);
     let heap::Reading { draft, glibc } = match answer {
         Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
         _ => heap::read(subject, &loaded)?,
     };
     let mut dump = draft.finish()?;
-    objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks));
+    objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks), kin);
     let malloc_ahead = loaded.is_ours_displaced.then(|| loaded.likeliest());
     crate::accounting::add(&mut dump, subject, malloc_ahead, !options.is_in_tree);
     Ok(dump)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use dfwmalloc_program::Program;
-use dfwmalloc_types::{MOST_PAGES, Options, OutOfTime};
+use dfwmalloc_types::{Kin, MOST_PAGES, Options, OutOfTime};
 
 use super::progress::Progress;
 use super::subject::Subject;
@@ -11,13 +11,18 @@ use crate::accounting::sharing;
 use crate::say;
 
 /// `chunks` are the used blocks of glibc's heap, if the dump is of that.
-pub fn add(dump: &mut Vec<u8>, subject: &mut Subject, chunks: impl Iterator<Item = (u64, u64)>) {
+pub fn add(
+    dump: &mut Vec<u8>,
+    subject: &mut Subject,
+    chunks: impl Iterator<Item = (u64, u64)>,
+    kin: Option<&Kin>,
+) {
     let missing = match subject.closed {
         Some(why) => {
             dfwmalloc_types::note_unread(dump, subject.areas, "the process's memory is closed to the tool")
                 .map(|python| format!("the dump lacks the pools and types of {}: {why}", python.name))
         }
-        None => read(dump, subject, chunks)
+        None => read(dump, subject, chunks, kin)
             .err()
             .map(|_| "the types could not be named in time. Raise --timeout".into()),
     };
@@ -28,13 +33,14 @@ fn read(
     dump: &mut Vec<u8>,
     subject: &mut Subject,
     chunks: impl Iterator<Item = (u64, u64)>,
+    kin: Option<&Kin>,
 ) -> Result<(), OutOfTime> {
     let (pagemap, mut progress) =
         (subject.process.and_then(sharing::pagemap), Progress::new(subject.is_quiet));
     let mut probe = pagemap.as_ref().map(sharing::probe).map(remembered);
     let options = Options {
-        most_pages: MOST_PAGES,
-        kin: None,
+        most_pages: kin.map_or(MOST_PAGES, Kin::most_pages),
+        kin,
         is_shared: &mut |page| probe.as_mut().is_some_and(|is_shared| is_shared(page)),
         progress: &mut |done, all| progress.show(done, all),
     };
