@@ -61,6 +61,8 @@ pub enum Action {
     Repack(Class),
     /// The same for all the classes that are not worth it one by one.
     RepackRest,
+    /// Instead of repacking, restart with a plan that keeps the worst call sites apart.
+    FollowPlan,
     /// Allocate from one thread, so that there is one cache, one set of tables, and one part-filled page for each class.
     MergeArenas,
     /// Have Python take its small objects from DFWMalloc, which returns single pages.
@@ -80,11 +82,17 @@ impl Action {
             Self::Unlock => "unlock",
             Self::Repack(_) => "repack",
             Self::RepackRest => "repack_rest",
+            Self::FollowPlan => "follow_plan",
             Self::MergeArenas => "merge_arenas",
             Self::PythonOnMalloc => "python_on_malloc",
             Self::RepackPython => "repack_python",
             Self::Glibc(action) => action.name(),
         }
+    }
+
+    /// Whether it moves the program's data together.
+    pub fn is_repack(&self) -> bool {
+        matches!(self, Self::Repack(_) | Self::RepackRest)
     }
 
     /// Whether it returns the releasable pages, and nothing else.
@@ -141,6 +149,20 @@ impl Analysis<'_> {
     /// The remedies that are worth the trouble, the best first. Pages that are shared or locked add nothing.
     pub fn remedies(&self) -> Vec<Remedy> {
         ranked(self.remedies_within(&Reach::private(self)), &self.ledger)
+    }
+
+    /// The same, with a plan in front of the repacks if it does at least half as much: it needs no change to the
+    /// program. Its bytes are among theirs.
+    pub fn remedies_with_plan(&self) -> Vec<Remedy> {
+        let mut remedies = self.remedies();
+        let Some(first) = remedies.iter().position(|it| it.action.is_repack()) else { return remedies };
+        let repacked: u64 = remedies.iter().filter(|it| it.action.is_repack()).map(|it| it.bytes).sum();
+        let bytes = self.plan().map_or(0, |plan| plan.saving());
+        if bytes >= repacked / 2 {
+            remedies
+                .insert(first, Remedy { action: Action::FollowPlan, bytes, accuracy: Accuracy::Estimate });
+        }
+        remedies
     }
 
     /// Every remedy, priced by the part of the heap that it can reach.

@@ -21,7 +21,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use dfwmalloc_analysis::{Analysis, Diagnosis, Ledger, Sites};
+use dfwmalloc_analysis::{Analysis, Diagnosis, Ledger, Remedy, Sites};
 use dfwmalloc_cli::display::{Bytes, Percent};
 use dfwmalloc_cli::output;
 
@@ -76,6 +76,7 @@ pub struct Args {
 struct Report<'a> {
     analysis: &'a Analysis<'a>,
     diagnosis: Diagnosis<'a>,
+    remedies: Vec<Remedy>,
     sites: Option<Sites>,
     /// How many lines the user wants in each list.
     top: Option<usize>,
@@ -130,6 +131,7 @@ fn of_one(args: &Args) -> Result<Ledger> {
         analysis: &analysis,
         diagnosis: analysis.diagnosis(),
         sites: analysis.sites_by(args.sites.ranking()),
+        remedies: analysis.remedies_with_plan(),
         stacks: args.sites.stacks,
         top: args.top,
         pid: source::pid(&args.dump),

@@ -18,11 +18,10 @@ const NOTABLE: u64 = 1 << 20;
 
 pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     let (analysis, pid) = (report.analysis, report.pid_text());
-    let remedies = analysis.remedies();
-    let advised = Vec::from_iter(remedies.iter().map(|it| (it, advice(it, &remedies, analysis, &pid))));
+    let remedies = &report.remedies;
+    let advised = Vec::from_iter(remedies.iter().map(|it| (it, advice(it, remedies, analysis, &pid))));
     write_list(out, &advised, report.top)?;
-    let needs_repacking =
-        remedies.iter().any(|remedy| matches!(remedy.action, Action::Repack(_) | Action::RepackRest));
+    let needs_repacking = remedies.iter().any(|remedy| remedy.action.is_repack());
     if let Some((worst, _)) = analysis.worst_type().filter(|_| needs_repacking) {
         writeln!(out, "Start with {}, the type that pins most.", shorten(&worst.name, 40))?;
     }
@@ -42,9 +41,10 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
 /// Each remedy with its words.
 pub fn write_list(out: &mut dyn Write, remedies: &[(&Remedy, String)], top: Option<usize>) -> io::Result<()> {
     let alternatives = remedies.iter().filter(|(it, _)| matches!(it.action, Action::Glibc(_))).count();
+    let has_plan = remedies.iter().any(|(it, _)| it.action == Action::FollowPlan);
     match remedies.len() {
         0 => {}
-        _ if alternatives > 1 => writeln!(out, "\nWhat to do (the prices overlap)")?,
+        _ if alternatives > 1 || has_plan => writeln!(out, "\nWhat to do (the prices overlap)")?,
         _ => writeln!(out, "\nWhat to do")?,
     }
     let mut omitted = Vec::new();
@@ -96,6 +96,11 @@ pub fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &st
             "Repack all the other classes".into()
         }
         Action::RepackRest => "Repack all classes: copy all data, then free the originals".into(),
+        Action::FollowPlan => format!(
+            "Restart with a plan that keeps the worst call sites apart\n\
+             dfwmalloc-fragtool report --plan -o plan.txt {pid}\n\
+             Then set DFWMALLOC_PLAN=plan.txt. It needs no rebuild."
+        ),
         Action::PythonOnMalloc | Action::RepackPython => super::types::advice(remedy, analysis),
         Action::Glibc(action) => super::glibc::advice(action, analysis, pid),
         Action::MergeArenas => {
@@ -216,6 +221,6 @@ impl Json {
 }
 
 pub fn json(report: &Report<'_>) -> Vec<Json> {
-    let (remedies, pid) = (report.analysis.remedies(), report.pid_text());
-    remedies.iter().map(|it| Json::new(it, advice(it, &remedies, report.analysis, &pid))).collect()
+    let (remedies, pid) = (&report.remedies, report.pid_text());
+    remedies.iter().map(|it| Json::new(it, advice(it, remedies, report.analysis, &pid))).collect()
 }

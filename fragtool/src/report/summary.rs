@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Analysis, Diagnosis};
 use dfwmalloc_cli::display::{Bytes, shorten, wrap};
 use dfwmalloc_protocol::dump::Metadata;
 
@@ -53,15 +52,16 @@ pub fn write_wrapped(out: &mut dyn Write, text: &str) -> io::Result<()> {
 /// The largest cause, and what to do.
 pub fn sentences(report: &Report<'_>) -> Vec<String> {
     let (diagnosis, pid) = (&report.diagnosis, report.pid_text());
-    let advice = diagnosis.advice(&pid).or_else(|| for_waste(report.analysis, diagnosis, &pid));
+    let advice = diagnosis.advice(&pid).or_else(|| for_waste(report, &pid));
     [diagnosis.finding()].into_iter().chain(advice).collect()
 }
 
-fn for_waste(analysis: &Analysis<'_>, diagnosis: &Diagnosis<'_>, pid: &str) -> Option<String> {
+fn for_waste(report: &Report<'_>, pid: &str) -> Option<String> {
+    let Report { analysis, diagnosis, remedies, .. } = report;
     if !diagnosis.cause.is_waste() {
         return None;
     }
-    let (remedies, sharing) = (analysis.remedies(), &analysis.sharing);
+    let sharing = &analysis.sharing;
     let best = remedies.first();
     let out_of_reach =
         |bytes: u64| bytes > analysis.ledger.waste() / 2 && best.is_none_or(|it| it.bytes < bytes / 2);
@@ -76,7 +76,7 @@ fn for_waste(analysis: &Analysis<'_>, diagnosis: &Diagnosis<'_>, pid: &str) -> O
                 Bytes(sharing.shared.waste())
             ),
         },
-        Some(best) => remedies::sentence(best, &remedies::advice(best, &remedies, analysis, pid)),
+        Some(best) => remedies::sentence(best, &remedies::advice(best, remedies, analysis, pid)),
         None if out_of_reach(sharing.locked.waste()) => {
             "Its pages are locked, so none can be returned.".into()
         }

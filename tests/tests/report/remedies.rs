@@ -13,6 +13,7 @@ fn file_of(action: Action) -> &'static str {
     use {Action::*, GlibcAction::*};
     match action {
         Trim | Background | Unlock | Repack(_) | RepackRest | MergeArenas => "report/remedies.rs",
+        FollowPlan => "sites/plan.rs",
         PythonOnMalloc | RepackPython => "objects/survivors.rs",
         Glibc(MallocTrim | LimitArenas(_) | FixThresholds | DisableTcache | UseDfwmalloc) => {
             "glibc/remedies.rs"
@@ -24,8 +25,17 @@ fn file_of(action: Action) -> &'static str {
 fn every_remedy_has_a_test_that_asks_for_its_price() {
     use {Action::*, GlibcAction::*};
     let class = dfwmalloc_analysis::Class::Regular;
-    let ours =
-        [Trim, Background, Unlock, Repack(class), RepackRest, MergeArenas, PythonOnMalloc, RepackPython];
+    let ours = [
+        Trim,
+        Background,
+        Unlock,
+        Repack(class),
+        RepackRest,
+        FollowPlan,
+        MergeArenas,
+        PythonOnMalloc,
+        RepackPython,
+    ];
     for action in ours
         .into_iter()
         .chain([MallocTrim, LimitArenas(1), FixThresholds, DisableTcache, UseDfwmalloc].map(Glibc))

@@ -59,6 +59,8 @@ fn a_site_among_other_dead_blocks_is_promised_what_moving_saves() {
     }
     let text = profile("scattered", 200).report("--by=pinned");
     assert!(text.contains("Move it: it lies among dead blocks of take_request (holes.c:"), "{text}");
+    assert!(text.lines().take(5).any(|line| line.contains("restart with a plan")), "{text}");
+    assert!(!profile("own_holes", 200).report("--by=pinned").contains("plan"));
 }
 
 #[test]

@@ -59,11 +59,15 @@ fn assert_ignored(command: &mut Command, plan: &Path, reason: &str) {
 
 #[test]
 fn scattered_sessions_end_within_a_tenth_of_their_own_bytes() {
-    let plan = saved(&profile("scattered", 200).report("--plan"));
+    let profile = profile("scattered", 200);
+    let (plan, remedies) = (saved(&profile.report("--plan")), profile.json()["remedies"].take());
+    let price =
+        |action: &str| remedies.as_array()?.iter().find(|it| it["action"] == action)?["bytes"].as_f64();
     let (before, apart) =
         (resident(&mut heap("scattered", 200)), resident(heap("scattered", 200).arg("apart")));
     let after = resident(heap("scattered", 200).env("DFWMALLOC_PLAN", plan.path()));
     assert!(before > 5.0 * apart && after < 1.1 * apart, "{before} {apart} {after}");
+    assert!((price("follow_plan").unwrap() / (before - after) - 1.0).abs() < 0.2, "{remedies}");
 }
 
 #[test]

@@ -53,7 +53,7 @@ pub struct Sheet {
 /// One sampled allocation.
 #[repr(C)]
 pub struct Record {
-    pub stack: u32,
+    pub call_stack: u32,
     pub requested: u32,
     pub stamp: u64,
 }

@@ -136,22 +136,22 @@ impl Sites {
         key: Key,
         mut freed: impl Iterator<Item = u64> + Clone,
     ) {
-        let stack_in = |record: &[u8]| field(offset_of!(Record, stack), 4).of(record) as u32;
+        let call_stack_in = |record: &[u8]| field(offset_of!(Record, call_stack), 4).of(record) as u32;
         while let Some(address) = freed.next() {
             let record = self.records[key.index_of(address)];
-            let (stack, mut count) = (stack_in(&record), 1);
-            if self.write_site(source, writer, stack).is_none() {
+            let (call_stack, mut count) = (call_stack_in(&record), 1);
+            if self.write_site(source, writer, call_stack).is_none() {
                 continue;
             }
             for later in freed.clone().map(|address| key.index_of(address)) {
-                if stack_in(&self.records[later]) == stack {
+                if call_stack_in(&self.records[later]) == call_stack {
                     self.records[later] = [0; size_of::<Record>()];
                     count += 1;
                 }
             }
             let stamp = Stamp(field(offset_of!(Record, stamp), 8).of(&record));
             let age = self.now.saturating_sub(stamp.milliseconds());
-            writer.note("hole").address(address).number(stack.into()).number(count).number(age);
+            writer.note("hole").address(address).number(call_stack.into()).number(count).number(age);
         }
     }
 
@@ -191,8 +191,8 @@ impl Sites {
             (slot_size as u32).wrapping_sub(field(offset_of!(Record, requested), 4).of(&record) as u32);
         let (site, requested, age) = match slot_size.checked_sub(slack.into()).filter(|_| stamp.0 != 0) {
             Some(requested) => {
-                let stack = field(offset_of!(Record, stack), 4).of(&record) as u32;
-                let site = self.write_site(source, writer, stack).map_or(0, |()| stack);
+                let call_stack = field(offset_of!(Record, call_stack), 4).of(&record) as u32;
+                let site = self.write_site(source, writer, call_stack).map_or(0, |()| call_stack);
                 (site, requested, self.now.saturating_sub(stamp.milliseconds()))
             }
             None => (0, 0, 0),
@@ -200,20 +200,20 @@ impl Sites {
         writer.note("sample").address(address).number(site.into()).number(requested).number(age);
     }
 
-    /// Makes sure that a stack has its line.
-    fn write_site(&mut self, source: &mut dyn Source, writer: &mut Writer, stack: u32) -> Option<()> {
-        let place = (Some(stack).filter(|&stack| stack != 0)?.wrapping_mul(0x9e37_79b9)
+    /// Makes sure that a call stack has its line.
+    fn write_site(&mut self, source: &mut dyn Source, writer: &mut Writer, call_stack: u32) -> Option<()> {
+        let place = (Some(call_stack).filter(|&call_stack| call_stack != 0)?.wrapping_mul(0x9e37_79b9)
             >> (32 - WRITTEN_BITS)) as usize;
-        if self.written[place] != stack {
-            let address = self.address_of(source, stack.into())?;
+        if self.written[place] != call_stack {
+            let address = self.address_of(source, call_stack.into())?;
             let header: [u8; size_of::<Header>()] = read(source, address)?;
             let mut frames = [[0; 8]; MAX_FRAMES];
             let frames = frames.get_mut(..field(offset_of!(Header, length), 2).of(&header) as usize)?;
             source.read(address + header.len() as u64, frames.as_flattened_mut()).then_some(())?;
             let mut note = writer.note("site");
-            note.number(stack.into());
+            note.number(call_stack.into());
             frames.iter().for_each(|frame| _ = note.address(u64::from_ne_bytes(*frame) % (1 << 56)));
-            self.written[place] = stack;
+            self.written[place] = call_stack;
         }
         Some(())
     }

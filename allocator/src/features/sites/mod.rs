@@ -111,7 +111,7 @@ pub fn note_resize(old: *mut u8, pointer: *mut u8, size: usize) {
 #[inline(never)]
 extern "C" fn record(size: usize, pointer: *mut u8, spacing: usize) -> *mut u8 {
     if let Some(record) = records::find_or_add(pointer as usize, spacing) {
-        record.stack.set(0);
+        record.call_stack.set(0);
         record.requested.set(size as u32);
         Budget::unless_nested(|budget| {
             let now = os::coarse_milliseconds();
@@ -135,7 +135,7 @@ fn note_call_stack(record: &Record, budget: &Budget, now: u64) {
         budget.charge(frames.len() + COST_OF_UNWINDING);
         (!frames.is_empty()).then(|| CallStackId::of(without_repeats(frames)))?
     });
-    record.stack.set(id.map_or(0, CallStackId::get));
+    record.call_stack.set(id.map_or(0, CallStackId::get));
 }
 
 /// Keeps the innermost of equal frames, so that a recursive function is a few sites and not thousands.

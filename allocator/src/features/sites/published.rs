@@ -80,7 +80,7 @@ const _: () = {
         Sampling { version, rate, offset, buckets, chunks, newest_module, latest, tables }
         Table { start, size }
         Sheet { key, older }
-        Record { stack, requested, stamp }
+        Record { call_stack, requested, stamp }
         Header { length }
         Module { older, start, end, bias, path_length, build_id_length, build_id, path }
     }

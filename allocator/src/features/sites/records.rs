@@ -27,7 +27,7 @@ pub struct Sheet {
 #[repr(C)]
 pub struct Record {
     /// A `CallStackId`, or zero.
-    pub stack: Field<u32>,
+    pub call_stack: Field<u32>,
     /// The low bits of the size. The slot's size gives the others.
     pub requested: Field<u32>,
     pub stamp: Field<u64>,

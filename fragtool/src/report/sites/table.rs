@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Cure, Function, Ranking, Site, Sites};
+use dfwmalloc_analysis::{Action, Cure, Function, Ranking, Site, Sites};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 
 use super::{Report, stack_text};
@@ -39,7 +39,12 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     table.write_sum(out, "unattributed", sites.unranked())?;
     let (rounding, margin) = (Bytes(sites.rounding.bytes), Bytes(sites.rounding.margin));
     writeln!(out, "Rounding up to size classes adds about {rounding} (±{margin}) to what is held.")?;
-    if shown.iter().any(|it| matches!(table.advice(&it.total), Some(Cure::Move | Cure::MoveWithNeighbours))) {
+    let is_a_remedy = report.remedies.iter().any(|it| it.action == Action::FollowPlan);
+    if !is_a_remedy
+        && shown
+            .iter()
+            .any(|it| matches!(table.advice(&it.total), Some(Cure::Move | Cure::MoveWithNeighbours)))
+    {
         writeln!(out, "`report --plan` writes a plan that moves sites on the next run, with no rebuild.")?;
     }
     Ok(())
