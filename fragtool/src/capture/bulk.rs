@@ -74,3 +74,21 @@ impl Reader<'_> {
                 .all(|it| u64::from_ne_bytes(*it) & PRESENT_AND_EXCLUSIVE == PRESENT_AND_EXCLUSIVE)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_number_of_threads_reads_the_same_bytes() {
+        let [memory, pagemap] =
+            ["/proc/self/mem", "/proc/self/pagemap"].map(|path| File::open(path).unwrap());
+        let reader = Reader { thread: Pid::this(), memory: &memory, pagemap: &pagemap };
+        let original = Vec::from_iter((0..300_001u32).flat_map(u32::to_le_bytes));
+        for parts in 1..=4 {
+            let mut copy = vec![0; original.len()];
+            assert!(reader.read_by_threads(original.as_ptr() as u64, &mut copy, parts) && copy == original);
+            assert!(!reader.read_by_threads(0, &mut copy, parts));
+        }
+    }
+}

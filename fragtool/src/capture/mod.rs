@@ -121,7 +121,7 @@ pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
 
 /// The last step for a dump that a process wrote as it exited.
 pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
-    name_functions(reopen(dump)?.finish()?, files)
+    name_functions(finish(Draft::reopen(dump)?)?, files)
 }
 
 /// The beacon, if the process is armed, and the time by which its dump must be done.
@@ -144,7 +144,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
     let answer = loop {
         match ask::ask(process, beacon, Request::Dump, deadline)? {
             answer if answer == ASK_AGAIN => ask::pause_before_retry(process, deadline)?,
-            answer => break reopen(answer)?,
+            answer => break Draft::reopen(answer)?,
         }
     };
     let mut answer = Some(answer);
@@ -152,7 +152,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
         live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options, None))
     });
     // A whole answer counts even if the process has exited since.
-    name_functions(answer.map_or(filled, Draft::finish)?, &files)
+    name_functions(answer.map_or(filled, finish)?, &files)
 }
 
 fn from_memory(
@@ -185,20 +185,19 @@ fn fill(
         Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
         _ => heap::read(subject, &loaded)?,
     };
-    let mut dump = draft.finish()?;
+    let mut dump = finish(draft)?;
     objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks), kin);
     let malloc_ahead = loaded.is_ours_displaced.then(|| loaded.likeliest());
     crate::accounting::add(&mut dump, subject, malloc_ahead, !options.is_in_tree);
     Ok(dump)
 }
 
-/// Takes in what our walker wrote.
-fn reopen(dump: Vec<u8>) -> Result<Draft> {
-    let draft = Draft::reopen(dump)?;
+/// Closes the rows of `malloc`, and says if some are missing.
+fn finish(draft: Draft) -> Result<Vec<u8>> {
     if let Some(count) = draft.closing_note("skipped") {
         say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
     }
-    Ok(draft)
+    draft.finish()
 }
 
 fn name_functions(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {

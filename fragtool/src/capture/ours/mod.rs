@@ -92,7 +92,7 @@ pub fn walk(description: &Description, source: &mut dyn Source) -> Result<Draft>
         "the thread caches are damaged, so used slots cannot be told from free ones"
     );
     ensure!(outcome.is_whole, "the heap could not be read in time. Raise --timeout");
-    let draft = super::reopen(dump)?;
+    let draft = Draft::reopen(dump)?;
     draft.parse().map(|_| draft)
 }
 
