@@ -195,7 +195,7 @@ fn margin_of_share(margin: u64, figure: u64, shared: u64, (part, whole): (u64, u
 }
 
 /// The margin of a sum or a difference of independent estimates.
-fn combined(one: u64, other: u64) -> u64 {
+pub(crate) fn combined(one: u64, other: u64) -> u64 {
     // `hypot` would need glibc 2.35.
     ((one as f64).powi(2) + (other as f64).powi(2)).sqrt().round() as u64
 }

@@ -208,7 +208,7 @@ fn naming_frames(frames: &[impl AsRef<str>]) -> Vec<(&str, Option<&str>)> {
 
 pub fn site_name(frames: &[impl AsRef<str>]) -> String {
     let name = Vec::from_iter(naming_frames(frames).iter().map(|frame| frame.0)).join(" ‹ ");
-    if name.is_empty() { "no stack".into() } else { shorten(&name, TEXT_LIMIT).into() }
+    if name.is_empty() { "no call stack".into() } else { shorten(&name, TEXT_LIMIT).into() }
 }
 
 /// The files and lines of the functions in its name, without their folders.

@@ -1,4 +1,4 @@
-//! Dumps, explains and trims the heap of a process that runs on DFWMalloc.
+//! Explains the memory of a running process: on glibc, on DFWMalloc or on anything else.
 
 mod accounting;
 mod capture;
@@ -22,7 +22,7 @@ use std::process::ExitCode;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// Dumps, explains and trims the heap of a process that runs on DFWMalloc.
+/// Says why a running process holds so much memory. The process needs no restart.
 ///
 /// With no command, prints a dump of the process or core file, for dfwmalloc-svg or a script.
 #[derive(Parser)]
@@ -40,9 +40,9 @@ struct Cli {
 }
 
 const EXAMPLES: &str = "\
-Example:
-  DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=$(dfwmalloc-fragtool library) prog &
-  dfwmalloc-fragtool $! > dump.txt
+Examples:
+  dfwmalloc-fragtool report PID
+  dfwmalloc-fragtool PID > dump.txt
   dfwmalloc-svg dump.txt > out.svg";
 
 #[derive(Subcommand)]
@@ -51,9 +51,9 @@ enum Command {
     Report(report::Args),
     /// Say what grew between dumps: live data, fragmentation or free memory
     Diff(diff::Args),
-    /// Make a process give its free pages back to the kernel
+    /// Make a process on DFWMalloc give its free pages back to the kernel
     Trim(trim::Args),
-    /// Start a program so that it can be inspected
+    /// Start a program on DFWMalloc, so that it can be trimmed and can record call sites
     Run(run::Args),
     /// Take a series of dumps, and print a line for each
     Watch(watch::Args),

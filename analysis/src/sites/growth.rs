@@ -27,8 +27,7 @@ impl Growth {
 
     /// Two standard errors at most: the samples are taken for independent, though they often share pages.
     pub fn margin(&self) -> u64 {
-        // `hypot` would need glibc 2.35.
-        ((self.before.margin as f64).powi(2) + (self.after.margin as f64).powi(2)).sqrt() as u64
+        crate::types::combined(self.before.margin, self.after.margin)
     }
 
     /// Whether it grew by more than the sample can be wrong.

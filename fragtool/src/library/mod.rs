@@ -22,7 +22,7 @@ const INSTALLED: [&str; 4] = ["/usr/local/lib", "/usr/lib", "/usr/lib/x86_64-lin
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  DFWMALLOC_FRAGTOOL=1 LD_PRELOAD=$(dfwmalloc-fragtool library) prog")]
 pub struct Args {
-    /// Which library. All but `default` can be inspected
+    /// Which library. All but `default` can be trimmed and can record call sites
     #[arg(default_value = "fragtool", value_parser = VARIANTS)]
     variant: String,
 }

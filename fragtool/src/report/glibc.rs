@@ -74,13 +74,12 @@ pub fn advice(action: GlibcAction, analysis: &Analysis<'_>, pid: &str) -> String
 
 fn how_to_trim(analysis: &Analysis<'_>, pid: &str) -> String {
     let metadata = analysis.dump.metadata();
-    let program = metadata.command.as_deref().and_then(|it| it.split(' ').next()?.rsplit('/').next());
     let mut lines = vec!["Have the program call malloc_trim(0)".to_owned()];
     // A static program has the function only if it calls it.
     if !metadata.glibc.as_ref().is_some_and(|glibc| glibc.is_shared) {
         return lines.remove(0);
     }
-    lines.extend(match program.unwrap_or_default() {
+    lines.extend(match metadata.program().unwrap_or_default() {
         _ if metadata.python.is_some() => Some("In Python: ctypes.CDLL(None).malloc_trim(0)".into()),
         "java" => Some(format!("Or have the JVM do it: jcmd {pid} System.trim_native_heap")),
         _ => None,

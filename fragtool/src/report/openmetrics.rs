@@ -9,10 +9,10 @@ use dfwmalloc_analysis::{Analysis, Moment};
 pub fn write(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> {
     let metadata = analysis.dump.metadata();
     // The files of several processes meet in one exporter, which refuses two series with the same labels.
-    let program =
-        metadata.command.as_deref().and_then(|command| command.split(' ').next()?.rsplit('/').next());
-    let labels =
-        [program.map(|name| label("program", name)), metadata.pid.map(|pid| label("pid", &pid.to_string()))];
+    let labels = [
+        metadata.program().map(|name| label("program", name)),
+        metadata.pid.map(|pid| label("pid", &pid.to_string())),
+    ];
     let mut metrics = Metrics { out, labels: labels.into_iter().flatten().collect() };
 
     let mut parts = Vec::from(analysis.ledger.parts());

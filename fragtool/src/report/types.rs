@@ -126,8 +126,7 @@ fn pools(analysis: &Analysis<'_>) -> Usage {
 /// What to do for one of Python's two remedies. The first line stands alone.
 pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
     if remedy.action == Action::PythonOnMalloc {
-        let library = analysis.dump.metadata().library.as_deref();
-        let is_on_ours = library.is_some_and(|it| it.starts_with(|c: char| c.is_ascii_digit()));
+        let is_on_ours = analysis.dump.metadata().allocator() == Some("DFWMalloc");
         let preload = if is_on_ours { "" } else { "\n  LD_PRELOAD=$(dfwmalloc-fragtool library default)" };
         // A program that falls idle makes no call in which its pages could go back.
         return format!(

@@ -67,6 +67,11 @@ impl Metadata {
         let is_ours = |name: &str| name.starts_with(|c: char| c.is_ascii_digit()) || name == "dfwmalloc";
         self.library.as_deref().map(|name| if is_ours(name) { "DFWMalloc" } else { name })
     }
+
+    /// The file name of the program, by its command line.
+    pub fn program(&self) -> Option<&str> {
+        self.command.as_deref()?.split(' ').next()?.rsplit('/').next()
+    }
 }
 
 impl Default for Metadata {

@@ -71,14 +71,6 @@ impl CallStackId {
         self.0.get()
     }
 
-    /// Undoes [`get`](Self::get); zero gives `None`.
-    ///
-    /// # Safety
-    /// `number` is zero or came from `get`.
-    pub unsafe fn from_number(number: u32) -> Option<Self> {
-        NonZeroU32::new(number).map(Self)
-    }
-
     /// The return addresses, innermost first.
     pub fn frames(self) -> &'static [usize] {
         let first = storage::address(self.get()) + size_of::<Header>();

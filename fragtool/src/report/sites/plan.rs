@@ -12,6 +12,7 @@ use dfwmalloc_protocol::dump::{Metadata, Module};
 use dfwmalloc_protocol::plan::{self, SIGNATURE, VERSION};
 
 use super::{NO_SITES, stack_text};
+use crate::capture::subject::file_name;
 use crate::say;
 
 /// The frames that a pool's comment names.
@@ -83,7 +84,8 @@ struct Files<'a> {
 
 impl<'a> Files<'a> {
     fn new(plan: &Plan, metadata: &'a Metadata) -> Self {
-        let is_library = |module: &&Module| file_name(module).split('.').skip(1).any(|part| part == "so");
+        let is_library =
+            |module: &&Module| file_name(&module.path).split('.').skip(1).any(|part| part == "so");
         let programs = Vec::from_iter(metadata.modules.iter().filter(|module| !is_library(module)));
         // A library may have any name. If two files could be the program, neither is called that.
         let program = programs.first().copied().filter(|it| programs.len() == 1 && it.build_id != "-");
@@ -92,7 +94,7 @@ impl<'a> Files<'a> {
         for module in program.into_iter().chain(addresses.filter_map(|&address| module_at(address, metadata)))
         {
             let plain = |c: char| if c.is_ascii_graphic() && c != '#' { c } else { '_' };
-            let mut name: String = file_name(module).chars().map(plain).collect();
+            let mut name: String = file_name(&module.path).chars().map(plain).collect();
             while name.is_empty() || names.values().any(|taken| *taken == name) {
                 name.push('_');
             }
@@ -100,8 +102,4 @@ impl<'a> Files<'a> {
         }
         Self { names, program: program.map(|module| module.build_id.as_str()) }
     }
-}
-
-fn file_name(module: &Module) -> &str {
-    module.path.rsplit('/').next().unwrap_or_default()
 }
