@@ -112,9 +112,8 @@ impl<'a> Survey<'a> {
         let samples = self.samples_of(call_stacks);
         let id = samples.first()?.sample.site;
         let (pinned, moving) = (self.pinned(&samples), Move::new(self, call_stacks, &samples));
-        let pages = samples.chunk_by(|a, b| a.page == b.page);
-        let unshared: Vec<_> =
-            pages.clone().filter(|it| it.len() == it[0].on_page).map(|it| it[0].page).collect();
+        let pages = || samples.chunk_by(|a, b| a.page == b.page);
+        let unshared: Vec<_> = pages().filter(|it| it.len() == it[0].on_page).map(|it| it[0].page).collect();
         let pinned_alone = moving.saving(|found| unshared.binary_search(&found.page).is_ok());
         let is_most = |bytes: u64| bytes * 2 > pinned.bytes;
         let cure = match moving.saving(|_| true).bytes {
@@ -132,7 +131,7 @@ impl<'a> Survey<'a> {
             among: moving.main_maker(),
             live: self.live(&samples),
             samples: samples.len() as u64,
-            pages: pages.count() as u64,
+            pages: pages().count() as u64,
             median_age_ms: *ages.select_nth_unstable(samples.len() / 2).1,
         })
     }
