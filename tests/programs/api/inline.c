@@ -59,7 +59,7 @@ static void mismatch(void) {
     print_calls();
 }
 
-/* Inline and plain calls mix, and a block of another size never lands on the prepared size's stack. */
+/* Inline and plain calls mix, and a block of another size never lands in the prepared size's supply. */
 static void sizes(void) {
     for (size_t i = 0; i <= COUNT(SIZES); i++) {
         size_t size = i < COUNT(SIZES) ? SIZES[i] : 0;

@@ -17,7 +17,7 @@ cases!("threads.c" on ALL:
 
 cases!("reentry.c" on ALL: fork_in_a_signal_handler, exit_in_a_signal_handler, abort_handler_may_allocate);
 
-/// The crypto library has no stacks, so the case would show nothing there.
+/// The crypto library has no supplies, so the case would show nothing there.
 #[test]
 fn first_call_in_a_vfork_child() {
     passes(&["glibc", "default", "fragtool"], &build("threads.c", &[]), &["first_call_in_a_vfork_child"]);
