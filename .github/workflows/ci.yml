@@ -24,3 +24,12 @@ jobs:
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: rustup component add clippy rustfmt
       - run: .ci/run
+
+  # Clippy knows the oldest Rust's functions, but not its language rules or trait implementations.
+  oldest-rust:
+    runs-on: ubuntu-latest
+    container: rust:1.88-bookworm
+    steps:
+      - uses: actions/checkout@v4
+      - run: make
+      - run: cargo check --workspace --all-targets --features dfwmalloc-tests/extended
