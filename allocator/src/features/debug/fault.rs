@@ -86,15 +86,15 @@ impl Fault {
             Self::Damaged(record, _) | Self::AlreadyFreed(record) | Self::WrongSize(record, _) => record,
             Self::NeverAllocated(address) => return log_invalid_pointer(address),
         };
-        let block = format_args!("the block of {} bytes at {:#x}", record.size, record.address);
-        match *self {
+        let log_about = |block: core::fmt::Arguments<'_>| match *self {
             Self::Damaged(_, Damage { offset, found, expected }) => {
                 log::message(format_args!("  byte {offset} of {block} is {found:#04x}, not {expected:#04x}"))
             }
             Self::WrongSize(_, size) => log::message(format_args!("  {block} is freed as {size} bytes")),
             _ if occasion == Occasion::Free => log::message(format_args!("  double free of {block}")),
             _ => log::message(format_args!("  invalid pointer: {block} has been freed")),
-        }
+        };
+        log_about(format_args!("the block of {} bytes at {:#x}", record.size, record.address));
         Some(record)
     }
 }
