@@ -21,6 +21,7 @@ static MACHINE: RwLock<()> = RwLock::new(());
 /// Long enough for the kernel to free page tables, which wait for a grace period.
 const SETTLING: Duration = Duration::from_millis(30);
 const STILL_MIB: f64 = 0.5;
+const READINGS_FOR_HIGHEST: usize = 15;
 const SETTLING_ATTEMPTS: usize = 10;
 
 /// Free pages, with those that wait in per-CPU lists, which `MemFree` leaves out.
@@ -51,6 +52,16 @@ impl Reading {
             }
         }
         Ok(reading)
+    }
+
+    /// The highest of several. A virtual machine takes batches of free pages off its lists while it reports them to
+    /// its host, which begins two seconds after they were freed.
+    fn highest() -> Result<Self> {
+        let mut highest = Self::take()?;
+        for _ in 0..READINGS_FOR_HIGHEST {
+            highest = std::cmp::max_by(highest, Self::take()?, |a, b| a.free_mib.total_cmp(&b.free_mib));
+        }
+        Ok(highest)
     }
 }
 
@@ -100,7 +111,7 @@ pub fn watch(words: &[String], options: &Options) -> Result<Outcome> {
     let mut process = Process::start(words, options.timeout)?;
     let mut look_at = |line| -> Result<(Footprint, Reading)> {
         process.reach(line, || ())?;
-        let seen = (Footprint::of_tree(process.program()?), Reading::take()?);
+        let seen = (Footprint::of_tree(process.program()?), Reading::highest()?);
         process.stdin()?.write_all(b"\n")?;
         Ok(seen)
     };

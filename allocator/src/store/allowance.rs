@@ -5,7 +5,7 @@
 //! resident ≤ max(needed × 17/16, learned) + base
 //! learned  ≤ max(recent peak of needed × 4/3, 64 MiB)
 //! ```
-//! `learned` starts at zero. It rises to the present `resident` whenever a heap has to fault in again what this
+//! `learned` starts at zero. It rises towards the present `resident` whenever a heap has to fault in again what this
 //! limit took from it. Each heap reports its figures in steps, so that the totals are seldom written.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -92,6 +92,15 @@ pub enum Change {
     MoreResident,
 }
 
+/// How many needed bytes a heap has, at least, for each spare one that it can have a use for.
+#[derive(Clone, Copy)]
+pub enum Slack {
+    /// An empty control block serves any size class.
+    Blocks = 16,
+    /// A gap serves only what fits.
+    Gaps = 3,
+}
+
 /// One heap's share of the totals, written under its lock. All zeros is valid.
 #[repr(C)]
 pub struct Usage {
@@ -118,7 +127,7 @@ impl Usage {
     }
 
     /// Brings the totals up to date.
-    pub fn report(&self, spare: usize) -> Change {
+    pub fn report(&self, spare: usize, slack: Slack) -> Change {
         let (touched, old_touched, old_spare) =
             (self.touched.get(), self.reported_touched.get(), self.reported_spare.get());
         self.reported_touched.set(touched);
@@ -138,7 +147,10 @@ impl Usage {
         TOTALS.growth.fetch_add(touched - old_touched, Relaxed);
         if self.taken_early.get() > 0 {
             self.taken_early.update(|bytes| bytes.saturating_sub(touched - old_touched));
-            TOTALS.learned.fetch_max(resident(), Relaxed);
+            // Spare pages of idle heaps would not have helped. So all are granted the share that this one has.
+            let per_mille = (1000 * spare / touched.saturating_sub(spare).max(1)).min(1000 / slack as usize);
+            let useful = needed() + needed() / 1000 * per_mille;
+            TOTALS.learned.fetch_max(resident().min(useful.max(LEARNABLE_BY_ANY)), Relaxed);
         }
         Change::MoreResident
     }

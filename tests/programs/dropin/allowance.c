@@ -133,6 +133,24 @@ static void workers_share_one_allowance(void) {
     COMPARE(status_bytes("VmHWM:"), <, 96 * MIB);
 }
 
+/* Beyond that, what a sleeping worker has to spare teaches nothing. */
+static void large_turns_keep_one_request(void) {
+    struct pile pile = pile_of(HEAP, 1000);
+    for (size_t request = 0; request < 8; request++) run_on(request % 2, fill_and_empty, &pile);
+    COMPARE(status_bytes("VmHWM:"), <, HEAP + HEAP * 2 / 5);
+}
+
+/* Under half of these pages are free, so `free` leaves them. Growth in another size takes them. */
+static void growth_sweeps_between_survivors(void) {
+    struct pile thinned = pile_of(64 * MIB, 128), later = pile_of(64 * MIB, 1024);
+    long long before = resident();
+    fill(&thinned);
+    for (size_t i = 0; i < thinned.count; i++)
+        if (i % 160 != 0 && i % 160 != 32 && i % 160 != 64) free(thinned.blocks[i]);
+    fill(&later);
+    COMPARE(resident() - before, <, 118 * MIB);
+}
+
 static void shrunk_blocks_give_up_their_room(void) {
     for (size_t size = 1024; size <= 64 * MIB; size *= 4)
         for (size_t tenths = 1; tenths < 8; tenths += 3) {
@@ -292,7 +310,8 @@ static void runs_in_a_small_address_space(void) {
     for (size_t i = 0; i < 20; i++) COMPARE((uintptr_t)run_on(i, allocate_a_little, NULL) >> 39, ==, 0);
 }
 
-MAIN(CASE(free_gives_back_in_any_order), CASE(free_gives_back_for_another_thread), CASE(free_gives_back_address_space),
+MAIN(CASE(large_turns_keep_one_request), CASE(growth_sweeps_between_survivors),
+     CASE(free_gives_back_in_any_order), CASE(free_gives_back_for_another_thread), CASE(free_gives_back_address_space),
      CASE(reuse_is_learned), CASE(workers_share_one_allowance), CASE(shrunk_blocks_give_up_their_room),
      CASE(many_shrunk_huge_blocks), CASE(growth_after_own_advice), CASE(aligned_gaps_are_found_again),
      CASE(trim_returns_the_tables), CASE(small_threads_share_arenas), CASE(busy_threads_get_their_own_arenas),

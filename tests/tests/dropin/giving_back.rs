@@ -57,6 +57,8 @@ mod allowance {
         free_gives_back_for_another_thread,
         free_gives_back_address_space,
         reuse_is_learned,
+        large_turns_keep_one_request,
+        growth_sweeps_between_survivors,
         workers_share_one_allowance,
         shrunk_blocks_give_up_their_room,
         many_shrunk_huge_blocks,

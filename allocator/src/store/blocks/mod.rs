@@ -24,7 +24,7 @@ use super::entry::Entry;
 use crate::base::address::{self, BLOCK_HEAPS, HEAP_COUNT};
 use crate::base::field::Field;
 use crate::base::size_class::{CLASS_COUNT, SizeClass};
-use crate::os::MapError;
+use crate::os::{MapError, settings};
 
 /// All zeros is valid, once `arena` is set.
 #[repr(C, align(64))]
@@ -188,6 +188,9 @@ impl Blocks {
                 result => break result?,
             }
         };
+        if block.pages() > 1 && block.touched() == [0; 4] && settings::purge_delay().is_some() {
+            self.sweep_thinned_blocks();
+        }
         self.choose_page_size(block, class);
 
         let descriptor = block.descriptor;

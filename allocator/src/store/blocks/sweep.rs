@@ -16,6 +16,7 @@ use crate::os::{Deadline, HUGE_PAGE_SIZE, PAGE_SIZE};
 
 /// How far along the queue one call looks for unused blocks, before it cuts into blocks that are in use.
 const LOOK_AHEAD: usize = 256;
+const BLOCKS_SWEPT_FOR_GROWTH: usize = 4;
 
 /// Why pages are being given back.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -131,6 +132,19 @@ impl Blocks {
             }
         }
         bytes
+    }
+
+    /// For a heap that grows: looks at the next few blocks of the queue, and gives back the free pages between the
+    /// survivors of any that is nearly empty. The estimate of spare pages misses those if they are under half.
+    pub(super) fn sweep_thinned_blocks(&self) {
+        for _ in 0..self.queue.length.get().min(BLOCKS_SWEPT_FOR_GROWTH) {
+            self.sweep_next(|block| {
+                match (block.descriptor.taken.get(), block.descriptor.high_water.get()) {
+                    (taken @ 1.., high_water) if taken <= high_water / 16 => self.sweep(block, Reason::Trim),
+                    _ => SPARED,
+                }
+            });
+        }
     }
 
     /// Gives back every free page, and returns the bytes.
