@@ -46,6 +46,20 @@ pub fn preloaded(variant: &str, executable: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// The same with arguments, of which the first names a case of the program.
+pub fn case(variant: &str, program: &Path, arguments: &[&str]) -> Command {
+    let mut command = preloaded(variant, program);
+    command.args(arguments);
+    command
+}
+
+/// A command that runs on a variant of the library, and answers the tool's requests.
+pub fn armed(variant: &str, executable: impl AsRef<OsStr>) -> Command {
+    let mut command = preloaded(variant, executable);
+    command.env("DFWMALLOC_FRAGTOOL", "1");
+    command
+}
+
 /// Compiles a `.c` or `.cpp` file, named from the top of the tree, once in each test process.
 pub fn compile(source: &str, flags: &[&str]) -> PathBuf {
     static BUILT: LazyLock<Mutex<HashMap<u64, Arc<OnceLock<PathBuf>>>>> = LazyLock::new(Mutex::default);
@@ -54,6 +68,11 @@ pub fn compile(source: &str, flags: &[&str]) -> PathBuf {
     let key = hasher.finish();
     let cell = BUILT.lock().expect("no panic under this lock").entry(key).or_default().clone();
     cell.get_or_init(|| run_compiler(&root().join(source), flags, key)).clone()
+}
+
+/// Like [`compile`], as a shared library.
+pub fn compile_library(source: &str, flags: &[&str]) -> PathBuf {
+    compile(source, &[&["-shared", "-fPIC"], flags].concat())
 }
 
 fn run_compiler(source: &Path, flags: &[&str], key: u64) -> PathBuf {

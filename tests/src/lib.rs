@@ -1,26 +1,25 @@
-//! What the end-to-end tests share: the built files, a C compiler, and programs that talk by lines.
+//! What the end-to-end tests share: the built files, a C compiler, programs that talk by lines, and the tool.
 
+mod assert;
 mod build;
 mod other_glibc;
+mod process;
+mod redis;
+mod run;
 mod skip;
 mod target;
+mod tool;
+mod used_slots;
 
-pub use build::{compile, dist, library, preloaded, program, root};
+pub use assert::{MIB, assert_mentions, assert_near};
+pub use build::{armed, case, compile, compile_library, dist, library, preloaded, program, root};
 pub use other_glibc::OtherGlibc;
+pub use process::{comes_true, counted, gcore, proc_file, signal, wait_until};
+pub use redis::Redis;
+pub use run::{assert_failure, assert_refused, last_words, saved, stderr_of, stdout_of, text};
 pub use skip::{is_root_or_skip, skip};
 pub use target::Target;
-
-use std::process::Command;
-
-/// Runs a command that must succeed, and returns its standard output.
-#[track_caller]
-pub fn stdout_of(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}\n{stderr}", output.status);
-    // The loader only warns, and the test would then pass on glibc's allocator.
-    assert!(!stderr.contains("cannot be preloaded"), "{command:?}: {stderr}");
-    skip::relay(&stderr);
-    stdout
-}
+pub use tool::{
+    dump_of, json_of, list, number, parse, price, report_of, tool, tool_on, used_of_size, without_ptrace,
+};
+pub use used_slots::UsedSlots;

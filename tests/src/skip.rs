@@ -23,8 +23,8 @@ pub fn skip(reason: impl Display) {
 /// Whether the test runs as root. If not, says that it is skipped.
 #[track_caller]
 pub fn is_root_or_skip() -> bool {
-    let is_root =
-        std::fs::metadata("/proc/self").is_ok_and(|it| std::os::unix::fs::MetadataExt::uid(&it) == 0);
+    // SAFETY: the call has no precondition.
+    let is_root = unsafe { libc::geteuid() } == 0;
     if !is_root {
         skip("needs root");
     }

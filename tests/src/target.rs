@@ -18,6 +18,23 @@ impl Target {
         Self { child, output }
     }
 
+    /// Starts a program, and waits until it says `ready`.
+    #[track_caller]
+    pub fn ready(command: &mut Command) -> Self {
+        let mut target = Self::start(command);
+        target.expect("ready");
+        target
+    }
+
+    /// Sends each line, and passes over its answer.
+    #[track_caller]
+    pub fn after(mut self, lines: &[&str]) -> Self {
+        for line in lines {
+            self.tell(line);
+        }
+        self
+    }
+
     /// The process id.
     pub fn pid(&self) -> u32 {
         self.child.id()
@@ -41,6 +58,13 @@ impl Target {
     /// Sends one line.
     pub fn send(&mut self, line: &str) {
         writeln!(self.child.stdin.as_ref().expect("stdin is piped"), "{line}").expect("the target reads");
+    }
+
+    /// Sends one line, and returns the answer.
+    #[track_caller]
+    pub fn tell(&mut self, line: &str) -> String {
+        self.send(line);
+        self.read_line()
     }
 
     /// Closes the standard input and waits for the end.

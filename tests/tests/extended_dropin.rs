@@ -1,8 +1,7 @@
 //! Real programs give the same output as on glibc, and the drop-in cases that are too slow for `make test`.
 #![cfg(feature = "extended")]
 
-use dfwmalloc_tests::{Target, compile, preloaded, root, stdout_of};
-use std::net::TcpListener;
+use dfwmalloc_tests::{Redis, compile, preloaded, root, stdout_of};
 
 const OURS: [&str; 2] = ["default", "crypto"];
 
@@ -49,14 +48,10 @@ programs! {
 }
 
 fn redis_under_benchmark(variant: &str) -> String {
-    let folder = tempfile::tempdir().unwrap();
-    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
-    let mut command = preloaded(variant, "redis-server");
-    command.args(["--bind", "127.0.0.1", "--port", &port, "--save", "", "--enable-debug-command", "yes"]);
-    let mut server = Target::start(command.current_dir(&folder));
-    while !server.read_line().contains("Ready to accept connections") {}
+    let mut redis = Redis::start(preloaded(variant, "redis-server").args(["--enable-debug-command", "yes"]));
+    let socket = redis.socket();
     let client = |name: &str, arguments: &str| {
-        stdout_of(preloaded(variant, name).args(["-h", "127.0.0.1", "-p", &port]).args(arguments.split(' ')))
+        stdout_of(preloaded(variant, name).arg("-s").arg(&socket).args(arguments.split(' ')))
     };
     client("redis-benchmark", "-q -n 20000 -P 16 -r 5000 -d 300 -t set,get,lpush,lpop,sadd,hset,zadd");
     // Another thread frees the data. What follows has no random keys, so its digest is always the same.
@@ -64,11 +59,11 @@ fn redis_under_benchmark(variant: &str) -> String {
     client("redis-benchmark", "-q -n 10000 -c 1 -P 50 append text 0123456789");
     client("redis-cli", "debug populate 30000 key 200");
     client("redis-cli", "bgsave");
-    while !server.read_line().contains("Background saving terminated with success") {}
+    while !redis.server.read_line().contains("Background saving terminated with success") {}
     let output =
         ["debug reload nosave", "dbsize", "debug digest"].map(|request| client("redis-cli", request));
     client("redis-cli", "shutdown nosave");
-    assert!(server.finish().success(), "{variant}");
+    assert!(redis.server.finish().success(), "{variant}");
     assert_eq!(output[1], "30001\n");
     output.concat()
 }

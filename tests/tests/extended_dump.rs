@@ -9,12 +9,15 @@ mod support;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, dist, is_root_or_skip, library, program, skip, stdout_of};
+use dfwmalloc_tests::{
+    Redis, Target, armed, assert_mentions, assert_refused, compile, dist, dump_of, gcore, is_root_or_skip,
+    library, parse, proc_file, program, skip, stdout_of, text, tool, tool_on, used_of_size,
+};
 use support::*;
 use tempfile::TempDir;
 
@@ -35,31 +38,20 @@ fn dump_and_draw(pid: u32) -> Dump {
 #[test]
 fn python() {
     let script = "kept = [bytes(383) for _ in range(90000)][::3]; print('ready', flush=True); print(input())";
-    let mut target = start(armed("python3").env("PYTHONMALLOC", "malloc").args(["-c", script]));
+    let mut target =
+        Target::ready(armed("fragtool", "python3").env("PYTHONMALLOC", "malloc").args(["-c", script]));
     let dump = dump_and_draw(target.pid());
     assert!((30_000..31_000).contains(&used_of_size(&dump, 416)));
-    assert_eq!(tell(&mut target, "alive"), "alive");
+    assert_eq!(target.tell("alive"), "alive");
 }
 
 #[test]
 fn redis() {
-    let folder = tempfile::tempdir().unwrap();
-    let socket = folder.path().join("socket");
-    let mut server = armed("redis-server");
-    server.args(["--port", "0", "--save", "", "--logfile", "/dev/null", "--unixsocket"]).arg(&socket);
-    let target = Target::start(server.current_dir(&folder));
-    let client =
-        |words: &[&str]| Command::new("redis-cli").arg("-s").arg(&socket).args(words).output().unwrap();
-    wait_until(|| client(&["ping"]).stdout == b"PONG\n");
-    client(&["eval", "for i = 1, 20000 do redis.call('set', i, string.rep('x', 400)) end", "0"]);
-    let dump = dump_and_draw(target.pid());
+    let redis = Redis::start(&mut armed("fragtool", "redis-server"));
+    redis.ask(&["eval", "for i = 1, 20000 do redis.call('set', i, string.rep('x', 400)) end", "0"]);
+    let dump = dump_and_draw(redis.server.pid());
     assert!(used_of_size(&dump, 416) >= 20_000 && Analysis::new(&dump).ledger.used > 8_000_000);
-    assert_eq!(text(&client(&["dbsize"]).stdout), "20000\n");
-}
-
-fn gcore(pid: u32, folder: &Path) -> PathBuf {
-    stdout_of(Command::new("gcore").arg("-o").arg(folder.join("core")).arg(pid.to_string()));
-    folder.join(format!("core.{pid}"))
+    assert_eq!(redis.ask(&["dbsize"]), "20000\n");
 }
 
 fn dump_of_core(core: &Path) -> Dump {
@@ -83,8 +75,8 @@ fn a_core_from_the_kernel_gives_the_same_slots_and_a_cut_one_an_error() {
         return skip("this machine sends cores elsewhere");
     }
     let folder = tempfile::tempdir().unwrap();
-    let mut target = start(armed(target_program()).current_dir(&folder));
-    MIXED_HEAP.iter().for_each(|command| _ = tell(&mut target, command));
+    let mut target =
+        Target::ready(armed("fragtool", target_program()).current_dir(&folder)).after(&MIXED_HEAP);
     let alive = dump_of(target.pid(), &[]);
     target.send("abort");
     if !std::os::unix::process::ExitStatusExt::core_dumped(&target.finish()) {
@@ -107,7 +99,7 @@ fn public_copies() -> Option<TempDir> {
     }
     let folder = tempfile::tempdir().unwrap();
     fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
-    // By `cp`: a file that we had open for writing could be busy in a child of another test.
+    // Not by `fs::copy`: a file that we had open for writing could be busy in a child of another test.
     let files = [dist("bin/dfwmalloc-fragtool"), library("fragtool"), target_program()];
     stdout_of(Command::new("install").arg("-m755").args(files).arg(folder.path()));
     Some(folder)
@@ -122,7 +114,7 @@ fn another_user_may_neither_dump_nor_trim() {
         tool.args(arguments).arg(target.pid().to_string()).uid(NOBODY).gid(NOBODY);
         assert_refused(&mut tool, &["no permission", "sudo", "SYS_PTRACE"]);
     }
-    assert_eq!(tell(&mut target, ""), "undisturbed");
+    assert_eq!(target.tell(""), "undisturbed");
 }
 
 /// A command for root in a container with Docker's default capabilities.
@@ -169,13 +161,13 @@ fn set_uid_programs_are_not_armed_and_run_explains_it() {
     let library = folder.path().join("libdfwmalloc-fragtool.so");
     let search_path = format!("-Wl,-rpath,{}", folder.path().display());
     let flags = ["-ldl", "-Wl,--no-as-needed", library.to_str().unwrap(), &search_path];
-    let linked = dfwmalloc_tests::compile("tests/programs/dump/target.c", &flags);
+    let linked = compile("tests/programs/dump/target.c", &flags);
     let privileged = folder.path().join("privileged");
     stdout_of(Command::new("install").args(["-m4755", "-o65534"]).arg(&linked).arg(&privileged));
     fs::remove_dir_all(linked.parent().unwrap()).unwrap();
     assert_refused(tool(&["run"]).arg(&privileged), &["set-uid", "LD_PRELOAD"]);
 
-    let target = start(Command::new(&privileged).env("DFWMALLOC_FRAGTOOL", "1"));
+    let target = Target::ready(Command::new(&privileged).env("DFWMALLOC_FRAGTOOL", "1"));
     if !proc_file(target.pid(), "status").contains("Uid:\t0\t65534") {
         return skip("this file system ignores set-uid");
     }
@@ -199,8 +191,8 @@ fn confined(folder: &Path, mounts: &str) -> Option<(Target, u32)> {
     );
     let mut command = Command::new("unshare");
     command.args(["--pid", "--mount", "--net", "--fork", "sh", "-c", &script]).current_dir(folder);
-    let mut target = start(&mut command);
-    tell(&mut target, "hold 416 3");
+    let mut target = Target::ready(&mut command);
+    target.tell("hold 416 3");
     let pid = proc_file(target.pid(), &format!("task/{}/children", target.pid())).trim().parse().unwrap();
     Some((target, pid))
 }
@@ -217,7 +209,7 @@ fn root_inspects_another_users_process_in_its_own_namespaces() {
     for (mounts, command, way, note) in cases {
         let Some(folder) = public_copies() else { return };
         let Some((mut target, pid)) = confined(folder.path(), mounts) else { return };
-        tell(&mut target, command);
+        target.tell(command);
         let output = tool_on(pid, &[]).output().unwrap();
         assert_mentions(&text(&output.stderr), &[note]);
         assert_eq!(output.stderr.is_empty(), note.is_empty(), "{output:?}");
@@ -237,7 +229,7 @@ fn root_inspects_another_users_process_in_its_own_namespaces() {
 fn a_core_taken_from_outside_the_namespace_has_the_threads_and_their_own_ids() {
     let Some(folder) = public_copies() else { return };
     let Some((mut target, pid)) = confined(folder.path(), "true") else { return };
-    tell(&mut target, "fragment-in-sleeper 90000 50 2");
+    target.tell("fragment-in-sleeper 90000 50 2");
     let ids = |dump: &Dump| {
         let mut threads: Vec<_> = dump.metadata().threads.iter().map(|it| it.tid).collect();
         threads.sort();

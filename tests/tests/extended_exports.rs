@@ -10,11 +10,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, stdout_of};
-use profile::{Profile, armed, optimised, tool};
+use dfwmalloc_tests::{Target, armed, stdout_of, tool, tool_on};
+use profile::{Profile, optimised};
 
 fn scattered() -> Target {
-    let mut command = armed(optimised("holes.c", &[]));
+    let mut command = armed("fragtool", optimised("holes.c", &[]));
     let mut target = Target::start(command.args(["scattered", "200"]).env("DFWMALLOC_SITES", "1"));
     target.read_line();
     target
@@ -24,7 +24,7 @@ fn scattered() -> Target {
 fn pprof_shows_the_live_and_pinned_bytes_of_the_report() {
     let (profile, folder) = (Profile::of(&scattered()), tempfile::tempdir().unwrap());
     let (report, file) = (profile.json(), folder.path().join("heap.pb.gz"));
-    stdout_of(tool().args(["report", "--pprof", "-o"]).arg(&file).arg(profile.saved().path()));
+    stdout_of(tool(&["report", "--pprof", "-o"]).arg(&file).arg(profile.saved().path()));
     for (figure, total) in [("live", &report["live"]), ("pinned", &report["ledger"]["free_pinned"])] {
         let mut pprof = Command::new("go");
         pprof.env("HOME", folder.path()).args(["tool", "pprof", "-top", "-lines", "-unit=B"]);
@@ -62,9 +62,9 @@ fn promtool_accepts_the_ledger_whatever_the_program_is_called() {
 #[test]
 fn watch_replaces_the_file_of_metrics_at_each_dump() {
     let (target, folder) = (scattered(), tempfile::tempdir().unwrap());
-    let (file, pid) = (folder.path().join("heap.prom"), target.pid().to_string());
+    let file = folder.path().join("heap.prom");
     let mut watch =
-        Target::start(tool().args(["watch", &pid, "--every", "50ms", "--openmetrics"]).arg(&file));
+        Target::start(tool_on(target.pid(), &["watch", "--every", "50ms"]).arg("--openmetrics").arg(&file));
     watch.read_line();
     let first = File::open(&file).unwrap();
     while first.metadata().unwrap().nlink() > 0 {

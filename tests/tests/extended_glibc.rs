@@ -16,7 +16,10 @@ use std::process::Command;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::{Dump, Row};
-use dfwmalloc_tests::{OtherGlibc, program, root, skip, stdout_of};
+use dfwmalloc_tests::{
+    MIB, OtherGlibc, Target, assert_mentions, assert_near, dump_of, gcore, number, parse, program, report_of,
+    root, skip, stdout_of, tool, tool_on,
+};
 use support::*;
 
 const MIXED: [&str; 5] = [
@@ -31,7 +34,7 @@ fn every_heap_on(version: &str) {
     let Some(glibc) = OtherGlibc::fetch(version) else { return };
     let dynamic = glibc.compile(SOURCE, &["-s"]);
     let command = || Command::new(&dynamic);
-    let library = dump_of(shaped(&mut command(), &[]).pid()).metadata().library.clone();
+    let library = dump_of(Target::ready(&mut command()).pid(), &[]).metadata().library.clone();
     assert_eq!(library, Some(format!("glibc {version}")));
     heaps::every_kind_of_bin(&command);
     heaps::threads_with_several_heaps(&command);
@@ -65,14 +68,12 @@ fn a_core_has_the_chunks_of_its_process() {
         Vec::from_iter(dump.rows().iter().map(|row| Row { resident_mask: None, ..row.clone() }))
     };
     for flags in [&[][..], &["-static", "-s"]] {
-        let (target, folder) =
-            (shaped(&mut Command::new(heap_program(flags)), &MIXED), tempfile::tempdir().unwrap());
-        let live = dump_of(target.pid());
-        stdout_of(
-            Command::new("gcore").arg("-o").arg(folder.path().join("core")).arg(target.pid().to_string()),
+        let (target, folder) = (
+            Target::ready(&mut Command::new(heap_program(flags))).after(&MIXED),
+            tempfile::tempdir().unwrap(),
         );
-        let core = folder.path().join(format!("core.{}", target.pid()));
-        let dead = parse(stdout_of(program("dfwmalloc-fragtool").arg("--core").arg(core)).as_bytes());
+        let live = dump_of(target.pid(), &[]);
+        let dead = parse(&stdout_of(tool(&["--core"]).arg(gcore(target.pid(), folder.path()))));
         assert!(chunks(&dead) == chunks(&live), "{:?}", dead.metadata().glibc);
         let price = Analysis::new(&live).ledger.free_releasable;
         assert_near(Analysis::new(&dead).ledger.free_releasable, price, price / 50);
@@ -82,15 +83,15 @@ fn a_core_has_the_chunks_of_its_process() {
 #[test]
 fn the_line_for_gdb_returns_the_price() {
     let target = on_glibc(&MIXED);
-    let price = report_of(target.pid())["ledger"]["free_releasable"].as_u64().unwrap();
-    let text = stdout_of(&mut tool(&["report"], target.pid()));
+    let price = number(&report_of(target.pid())["ledger"]["free_releasable"]);
+    let text = stdout_of(&mut tool_on(target.pid(), &["report"]));
     let line = text.lines().find_map(|line| Some(&line[line.find("gdb -p")?..])).unwrap();
-    let before = counted(target.pid(), "Anonymous");
+    let before = anonymous(&target);
     let output = Command::new("sh").args(["-c", line]).output().unwrap();
     if String::from_utf8_lossy(&output.stderr).contains("extended state") {
         return skip("this gdb cannot call functions on this processor");
     }
-    assert_near(before - counted(target.pid(), "Anonymous"), price, price / 20);
+    assert_near(before - anonymous(&target), price, price / 20);
 }
 
 #[test]
@@ -103,25 +104,25 @@ random.seed(1)
 kept = [b'x' * random.randrange(600, 9000) for _ in range(20000)][::25]
 print('ready', flush=True)
 while True: print(eval(input()), flush=True)";
-    let mut target = shaped(Command::new("/usr/bin/python3").args(["-c", SCRIPT]), &[]);
-    let used: u64 = tell(&mut target, "mallinfo2().sizes[7] + mallinfo2().sizes[4]").parse().unwrap();
-    let (dump, text) = (dump_of(target.pid()), stdout_of(&mut tool(&["report"], target.pid())));
+    let mut target = Target::ready(Command::new("/usr/bin/python3").args(["-c", SCRIPT]));
+    let used: u64 = target.tell("mallinfo2().sizes[7] + mallinfo2().sizes[4]").parse().unwrap();
+    let (dump, text) = (dump_of(target.pid(), &[]), stdout_of(&mut tool_on(target.pid(), &["report"])));
     let analysis = Analysis::new(&dump);
     let live: u64 = analysis.arenas.iter().filter(|it| !it.is_python).map(|it| it.usage.live).sum();
     // `mallinfo2` takes the tcache for used.
     assert_near(live + dump.metadata().glibc.as_ref().unwrap().arenas[&0].tcache, used, used / 100);
 
-    let (before, price) = (counted(target.pid(), "Anonymous"), analysis.ledger.free_releasable);
-    tell(&mut target, text.lines().find_map(|line| line.split_once("In Python: ")).unwrap().1);
-    assert_near(before - counted(target.pid(), "Anonymous"), price, price / 20);
+    let (before, price) = (anonymous(&target), analysis.ledger.free_releasable);
+    target.tell(text.lines().find_map(|line| line.split_once("In Python: ")).unwrap().1);
+    assert_near(before - anonymous(&target), price, price / 20);
 }
 
 #[track_caller]
 fn assert_named_and_not_read(command: &mut Command, name: &str) {
-    let target = shaped(command, &["thin 900 900 30000 1"]);
-    let dump = dump_of(target.pid());
+    let target = Target::ready(command).after(&["thin 900 900 30000 1"]);
+    let dump = dump_of(target.pid(), &[]);
     assert_eq!((dump.metadata().library.as_deref(), dump.rows().len()), (Some(name), 0));
-    assert_mentions(&stdout_of(&mut tool(&["report"], target.pid())), &[name, "not read"]);
+    assert_mentions(&stdout_of(&mut tool_on(target.pid(), &["report"])), &[name, "not read"]);
     assert!(report_of(target.pid())["ledger"]["outside_heap"].as_u64().unwrap() > 25 * MIB);
 }
 
@@ -156,8 +157,8 @@ fn musl_is_named() {
 fn the_viewer_shows_pages_that_add_up_and_finds_a_chunk() {
     let (mut target, file) = (on_glibc(&MIXED), tempfile::NamedTempFile::new().unwrap());
     let (address, _) = held(&mut target)[100];
-    stdout_of(tool(&[], target.pid()).arg("-o").arg(file.path()));
-    let ledger = Analysis::new(&parse(&std::fs::read(&file).unwrap())).ledger;
+    stdout_of(tool_on(target.pid(), &[]).arg("-o").arg(file.path()));
+    let ledger = Analysis::new(&parse(&std::fs::read_to_string(&file).unwrap())).ledger;
     let mut browser = browser::Browser::start();
     browser.open(&stdout_of(program("dfwmalloc-svg").arg("--html").arg(file.path())), "html");
     let sums = browser.evaluate(

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use dfwmalloc_tests::{Target, program, root, skip, stdout_of};
+use dfwmalloc_tests::{Target, dump_of, proc_file, program, root, skip, stdout_of, used_of_size};
 use tempfile::TempDir;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -35,9 +35,7 @@ fn fragmented_python() -> Target {
     let script = "class Survivor: pass
 kept = [pair[0] for pair in [(Survivor(), str(i)) for i in range(200_000)][::100]]
 input('ready\\n')";
-    let mut python = Target::start(Command::new("/usr/bin/python3").args(["-c", script]));
-    python.expect("ready");
-    python
+    Target::ready(Command::new("/usr/bin/python3").args(["-c", script]))
 }
 
 #[track_caller]
@@ -251,14 +249,9 @@ fn a_rust_program_that_depends_by_git_is_dumped_with_no_preload() {
     let mut example =
         Target::start(Command::new(target.join("debug/dfwmalloc-example")).env("DFWMALLOC_FRAGTOOL", "1"));
     example.read_line();
-    let dump = stdout_of(program("dfwmalloc-fragtool").arg(example.pid().to_string()));
-    let rows = dump.lines().map(|line| line.split(',').collect::<Vec<_>>());
-    let used: u64 =
-        rows.filter(|row| row.get(4) == Some(&"256")).map(|row| row[5].parse::<u64>().unwrap()).sum();
-    assert_eq!(used, 1000);
-    assert!(!fs::read_to_string(format!("/proc/{}/maps", example.pid())).unwrap().contains("libdfwmalloc"));
-    example.send("");
-    example.expect("1000 entries were alive.");
+    assert_eq!(used_of_size(&dump_of(example.pid(), &[]), 256), 1000);
+    assert!(!proc_file(example.pid(), "maps").contains("libdfwmalloc"));
+    assert_eq!(example.tell(""), "1000 entries were alive.");
 }
 
 #[test]

@@ -4,7 +4,9 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use dfwmalloc_tests::{OtherGlibc, Target, compile, dist, library, preloaded, program, root, stdout_of};
+use dfwmalloc_tests::{
+    OtherGlibc, Target, armed, compile, dist, library, preloaded, root, stdout_of, tool_on,
+};
 
 const PLUGIN_FLAGS: [&str; 4] = ["-shared", "-fPIC", "-DNAME=in_plugin", "-DFRAME=200"];
 
@@ -117,14 +119,10 @@ fn call_stacks_pass_through_a_library_that_patchelf_has_grown() {
     let plugin = folder.path().join("plugin.so");
     std::fs::copy(compile("tests/programs/sites/plugin.c", &PLUGIN_FLAGS), &plugin).unwrap();
     stdout_of(Command::new("patchelf").arg("--set-rpath").arg("/long".repeat(900)).arg(&plugin));
-    let mut command = preloaded("fragtool", compile("tests/programs/sites/lifetime.c", &[]));
-    command.envs([("DFWMALLOC_FRAGTOOL", "1"), ("DFWMALLOC_SITES", "1"), ("DFWMALLOC_SITES_RATE", "1")]);
+    let mut command = armed("fragtool", compile("tests/programs/sites/lifetime.c", &[]));
+    command.envs([("DFWMALLOC_SITES", "1"), ("DFWMALLOC_SITES_RATE", "1")]);
     let mut target = Target::start(command.arg("plugins").args([&plugin, &plugin]));
     target.read_line();
-    let folded = stdout_of(
-        program("dfwmalloc-fragtool")
-            .args(["report", "--folded", "--by", "live"])
-            .arg(target.pid().to_string()),
-    );
+    let folded = stdout_of(&mut tool_on(target.pid(), &["report", "--folded", "--by", "live"]));
     assert!(folded.lines().any(|line| line.contains("main") && line.contains("in_plugin")), "{folded}");
 }

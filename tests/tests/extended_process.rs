@@ -4,30 +4,14 @@
 
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, preloaded, program, root, stdout_of};
-use serde_json::Value;
-
-const MIB: u64 = 1 << 20;
-
-fn tool(arguments: &[&str]) -> String {
-    stdout_of(program("dfwmalloc-fragtool").args(arguments).args(["--timeout", "2m"]))
-}
-
-fn after(command: &mut Command, steps: &[&str]) -> Target {
-    let mut target = Target::start(command);
-    for step in steps {
-        target.send(step);
-        target.expect("ok");
-    }
-    target
-}
+use dfwmalloc_tests::{
+    MIB, Target, compile, gcore, json_of, number, preloaded, report_of, root, saved, stdout_of, tool,
+};
 
 /// The program takes at least 80 MiB in its runtime's heap for a line of input.
 #[track_caller]
 fn assert_recognised(command: &mut Command, part: &str, name: &str) {
-    let target = after(command, &[""]);
-    let report: Value =
-        serde_json::from_str(&tool(&["report", "--json", &target.pid().to_string()])).unwrap();
+    let report = report_of(Target::start(command).after(&[""]).pid());
     let largest = &report["largest_mappings"][0];
     assert_eq!([&report["cause"], &largest["part"], &largest["name"]], [part, part, name], "{report:#}");
     assert!(largest["bytes"].as_u64() > Some(80 * MIB) && report["healthy"].is_null(), "{report:#}");
@@ -68,17 +52,16 @@ fn the_go_heap_is_found_in_a_process_with_no_malloc() {
 #[test]
 fn a_core_has_the_breakdown_and_says_that_the_residency_of_zeros_is_unknown() {
     let steps = ["grow 256 4", "deep 4", "map 24", "variables 10", "share 6", "reserve 16"];
-    let target = after(&mut preloaded("fragtool", compile("tests/programs/report/faults.c", &[])), &steps);
-    let (folder, pid) = (tempfile::tempdir().unwrap(), target.pid().to_string());
-    let path = |name: &str| folder.path().join(name).to_str().unwrap().to_owned();
-    stdout_of(Command::new("gcore").args(["-o", &path("core"), &pid]));
-    tool(&["--core", &path(&format!("core.{pid}")), "-o", &path("dump")]);
+    let target = Target::start(&mut preloaded("fragtool", compile("tests/programs/report/faults.c", &[])))
+        .after(&steps);
+    let folder = tempfile::tempdir().unwrap();
+    let dump = saved(stdout_of(tool(&["--timeout", "2m", "--core"]).arg(gcore(target.pid(), folder.path()))));
 
-    let report: Value = serde_json::from_str(&tool(&["report", "--json", &path("dump")])).unwrap();
+    let report = json_of(tool(&["report"]).arg(dump.path()));
     let outside = &report["outside"];
     let figures =
         [&outside["stacks"], &outside["mappings"], &outside["static_data"], &report["shared_memory"]];
-    assert_eq!(figures.map(|bytes| (bytes.as_u64().unwrap() + MIB / 2) / MIB), [16, 24, 10, 6], "{report:#}");
-    let text = tool(&["report", &path("dump")]);
+    assert_eq!(figures.map(|bytes| (number(bytes) + MIB / 2) / MIB), [16, 24, 10, 6], "{report:#}");
+    let text = stdout_of(tool(&["report"]).arg(dump.path()));
     assert!(text.contains("residency unknown") && !text.contains("untouched or in swap"), "{text}");
 }

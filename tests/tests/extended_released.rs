@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use dfwmalloc_analysis::Analysis;
-use dfwmalloc_tests::{root, skip, stdout_of};
+use dfwmalloc_tests::{Target, dump_of, root, skip, stdout_of, tool_on, used_of_size};
 use support::*;
 
 const RELEASE: &str = "7eeb6b7";
@@ -37,11 +37,9 @@ fn it_answers_the_signal_can_be_read_from_outside_and_trims() {
     };
     let mut command = Command::new(target_program());
     command.env("LD_PRELOAD", library).env("DFWMALLOC_FRAGTOOL", "1").env("DFWMALLOC_SITES", "1");
-    let mut target = start(command.env("DFWMALLOC_PURGE_DELAY_MS", "off"));
-    for step in ["fragment 2048 30000 30", "fragment-in-sleeper 90000 50 2", "hold 0x4000000 1", "hold 416 3"]
-    {
-        tell(&mut target, step);
-    }
+    let steps =
+        ["fragment 2048 30000 30", "fragment-in-sleeper 90000 50 2", "hold 0x4000000 1", "hold 416 3"];
+    let target = Target::ready(command.env("DFWMALLOC_PURGE_DELAY_MS", "off")).after(&steps);
     let (by_signal, from_outside) = (dump_of(target.pid(), &[]), dump_of(target.pid(), &["--no-signal"]));
     assert_eq!((method(&by_signal), method(&from_outside)), ("signal", "memory"));
     assert_eq!((used_of_size(&from_outside, 2048), used_of_size(&from_outside, 416)), (1000, 3));

@@ -5,10 +5,8 @@
 #[path = "sites/profile.rs"]
 mod profile;
 
-use std::process::Command;
-
-use dfwmalloc_tests::{Target, root, stdout_of};
-use profile::{Profile, armed, optimised, ready, sampled, tool};
+use dfwmalloc_tests::{Redis, Target, armed, gcore, root, tool};
+use profile::{Profile, optimised, sampled};
 
 /// Checks that the first site pins most of the waste, and has one of its frames in `function`.
 #[track_caller]
@@ -25,19 +23,18 @@ fn expect_culprit(profile: &Profile, function: &str) {
 #[test]
 fn a_core_has_the_sites_of_the_live_process() {
     let folder = tempfile::tempdir().unwrap();
-    let target = ready(sampled(optimised("lifetime.c", &["-ldl"])).arg("threads"));
-    let (live, pid) = (Profile::of(&target), target.pid().to_string());
-    stdout_of(Command::new("gcore").current_dir(&folder).arg(&pid));
+    let target = Target::ready(sampled(optimised("lifetime.c", &["-ldl"])).arg("threads"));
+    let (live, core) = (Profile::of(&target), gcore(target.pid(), folder.path()));
     drop(target);
-    let dead = Profile::printed_by(tool().arg("--core").arg(folder.path().join(format!("core.{pid}"))));
+    let dead = Profile::printed_by(tool(&["--core"]).arg(core));
     assert_eq!((dead.samples(1001).len(), dead.frames(1001)), (800, live.frames(1001)));
 }
 
 #[test]
 fn python_is_pinned_by_the_strings_that_it_keeps() {
-    let mut command = armed("/usr/bin/python3");
+    let mut command = armed("fragtool", "/usr/bin/python3");
     command.env("DFWMALLOC_SITES", "1").env("PYTHONMALLOC", "malloc");
-    let profile = Profile::of(&ready(command.arg(root().join("tests/programs/sites/cache.py"))));
+    let profile = Profile::of(&Target::ready(command.arg(root().join("tests/programs/sites/cache.py"))));
     expect_culprit(&profile, "_PyObject_MakeTpCall (");
 }
 
@@ -49,12 +46,7 @@ fn redis_is_pinned_by_the_values_that_were_not_deleted() {
             if i % 25 == 0 then redis.call('setrange', 'kept' .. i, 499, 'x') end
         end
         for i = 1, 100000 do redis.call('del', 'passing' .. i) end";
-    let folder = tempfile::tempdir().unwrap();
-    let socket = folder.path().join("socket");
-    let mut command = armed("redis-server");
-    command.env("DFWMALLOC_SITES", "1").current_dir(&folder);
-    let mut server = Target::start(command.args(["--port", "0", "--save", "", "--unixsocket"]).arg(&socket));
-    while !server.read_line().to_lowercase().contains("ready to accept connections") {}
-    stdout_of(Command::new("redis-cli").arg("-s").arg(&socket).args(["eval", FILL, "0"]));
-    expect_culprit(&Profile::of(&server), "setrangeCommand (");
+    let redis = Redis::start(armed("fragtool", "redis-server").env("DFWMALLOC_SITES", "1"));
+    redis.ask(&["eval", FILL, "0"]);
+    expect_culprit(&Profile::of(&redis.server), "setrangeCommand (");
 }

@@ -4,7 +4,6 @@
 
 #include "../dropin/check.h"
 
-#include <sys/prctl.h>
 #include <sys/syscall.h>
 
 void free_sized(void *block, size_t size);
@@ -12,7 +11,7 @@ void free_sized(void *block, size_t size);
 static size_t size;
 
 __attribute__((noinline)) static char *victim(void) {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     size = atol(arguments[2]);
     char *block = malloc(size); /* allocation */
     return opaque(block);
@@ -28,9 +27,6 @@ static char *overrun(char *block) {
     block[size] = 0;
     return block;
 }
-
-/* Ends without the checks at exit. */
-static void survived(void) { _exit(0); }
 
 static void push_through_the_quarantine(void) {
     for (int i = 0; i < 80; i++) free(opaque(malloc(MIB)));

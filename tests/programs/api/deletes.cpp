@@ -3,7 +3,6 @@
 
 #include <new>
 #include <string>
-#include <sys/prctl.h>
 
 #ifdef OWN_NEW
 static int deletes;
@@ -33,12 +32,12 @@ static void correct() {
 }
 
 static void through_base() {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     delete static_cast<Base *>(opaque(new Derived));
 }
 
 static void aligned_array() {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     operator delete[](operator new[](24, std::align_val_t(64)), 8, std::align_val_t(64));
 }
 

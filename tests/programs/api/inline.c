@@ -132,7 +132,7 @@ static void robbed(void) {
         malloc_trim(0);
     }
     stop = 1;
-    for (int i = 0; i < THREADS; i++) join(threads[i]);
+    join_all(threads, THREADS);
 }
 
 static volatile long steps_left;
@@ -191,6 +191,7 @@ static void dumped(void) {
 }
 
 static void double_free(void) {
+    leave_no_core();
     prepare();
     use_blocks(NULL);
     void *block = new_block(1);
@@ -199,12 +200,13 @@ static void double_free(void) {
 }
 
 static void interior_free(void) {
+    leave_no_core();
     prepare();
     use_blocks(NULL);
     free_precalc(&calc, opaque((char *)new_block(1) + 16));
 }
 
-static void unprepared(void) { new_block(1); }
+static void unprepared(void) { leave_no_core(), new_block(1); }
 
 MAIN(CASE(calls), CASE(mismatch), CASE(sizes), CASE(private_arena), CASE(thread_life), CASE(robbed),
      CASE(robbed_at_each_instruction), CASE(dumped), CASE(double_free), CASE(interior_free), CASE(unprepared))

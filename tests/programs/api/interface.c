@@ -3,14 +3,6 @@
 
 #include "../dropin/check.h"
 
-#include <sys/prctl.h>
-
-static struct dfwmalloc_statistics statistics(void) {
-    struct dfwmalloc_statistics figures;
-    dfwmalloc_stats(&figures);
-    return figures;
-}
-
 static void version(void) {
     COMPARE(dfwmalloc_version(), ==, DFWMALLOC_VERSION);
     CHECK(strcmp(dfwmalloc_version_string(), DFWMALLOC_VERSION_STRING) == 0);
@@ -93,7 +85,7 @@ static void dump_to_callback(void) {
 }
 
 static char *victim(void) {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     return opaque(malloc(atol(arguments[2])));
 }
 

@@ -3,8 +3,6 @@
 
 #include "../dropin/check.h"
 
-#include <sys/prctl.h>
-
 static struct dfwmalloc *new_arena(void) {
     struct dfwmalloc *arena = dfwmalloc_new();
     CHECK(arena);
@@ -97,7 +95,7 @@ static void threads_share_an_arena(void) {
     struct dfwmalloc *shared = new_arena();
     pthread_t threads[4];
     for (size_t i = 0; i < COUNT(threads); i++) threads[i] = start_thread(churn, shared);
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 /* Prints a slot, a regular and a huge allocation, and dumps their arena or the whole heap. */
@@ -112,7 +110,7 @@ static void dump(void) {
 }
 
 static struct dfwmalloc *doomed_arena(void) {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     return new_arena();
 }
 

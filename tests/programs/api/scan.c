@@ -5,12 +5,6 @@
 
 #include <stdatomic.h>
 
-static struct dfwmalloc_statistics statistics(void) {
-    struct dfwmalloc_statistics figures;
-    dfwmalloc_stats(&figures);
-    return figures;
-}
-
 static void *blocks[3000];
 
 static void allocate_from(size_t first, size_t step) {
@@ -74,7 +68,7 @@ static void a_busy_heap_has_no_fault(void) {
         COMPARE(dfwmalloc_scan(50), ==, 0);
         audit();
     }
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 MAIN(CASE(flip), CASE(the_budget_bounds_a_call), CASE(a_busy_heap_has_no_fault))

@@ -10,12 +10,8 @@ static struct range mappings[70000];
 
 static size_t read_mappings(void) {
     static char text[8 * MIB];
-    size_t length = 0, count = 0;
-    int file = open("/proc/self/maps", O_RDONLY);
-    for (ssize_t got; (got = read(file, text + length, sizeof text - 1 - length)) > 0;) length += got;
-    close(file);
-    text[length] = 0;
-    for (char *line = text; *line; line = strchr(line, '\n') + 1, count++) {
+    size_t count = 0;
+    for (char *line = text_of("/proc/self/maps", text, sizeof text); *line; line = strchr(line, '\n') + 1, count++) {
         mappings[count].start = strtoul(line, &line, 16);
         mappings[count].end = strtoul(line + 1, &line, 16);
     }

@@ -29,11 +29,6 @@ static void zero_bytes_are_unique(void) {
     COMPARE(malloc_usable_size(NULL), ==, 0);
 }
 
-static long long bytes_in_use(void) {
-    struct mallinfo2 info = mallinfo2();
-    return info.uordblks + info.hblkhd;
-}
-
 static void realloc_to_zero_frees(void) {
     long long before = bytes_in_use();
     for (int round = 0; round < 500; round++) {

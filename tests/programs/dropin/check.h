@@ -1,4 +1,4 @@
-/* What the drop-in test programs share. Nothing here allocates, so it does not disturb the heap under test. */
+/* What the test programs share. Nothing here allocates, so it does not disturb the heap under test. */
 #ifndef CHECK_H
 #define CHECK_H
 
@@ -16,6 +16,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -125,16 +126,21 @@ static inline void *stamped(size_t size, int byte) {
     return block;
 }
 
+/* As much of a file as fits, as a string. */
+static inline char *text_of(const char *path, char *text, size_t room) {
+    size_t length = 0;
+    int file = open(path, O_RDONLY);
+    CHECK(file >= 0);
+    for (ssize_t got; (got = read(file, text + length, room - 1 - length)) > 0;) length += got;
+    close(file);
+    text[length] = 0;
+    return text;
+}
+
 /* The number after `key` in a small file. */
 static inline long long number_in(const char *path, const char *key) {
     char text[8192];
-    int file = open(path, O_RDONLY);
-    CHECK(file >= 0);
-    ssize_t length = read(file, text, sizeof text - 1);
-    CHECK(length > 0);
-    close(file);
-    text[length] = 0;
-    const char *found = strstr(text, key);
+    const char *found = strstr(text_of(path, text, sizeof text), key);
     CHECK(found);
     return atoll(found + strlen(key));
 }
@@ -142,6 +148,11 @@ static inline long long number_in(const char *path, const char *key) {
 static inline long long status_bytes(const char *key) { return number_in("/proc/thread-self/status", key) * 1024; }
 static inline long long resident(void) { return status_bytes("RssAnon:"); }
 static inline long long thread_count(void) { return number_in("/proc/self/status", "Threads:"); }
+
+static inline long long bytes_in_use(void) {
+    struct mallinfo2 info = mallinfo2();
+    return info.uordblks + info.hblkhd;
+}
 
 static inline double seconds_on(clockid_t clock) {
     struct timespec now;
@@ -165,6 +176,10 @@ static inline void *join(pthread_t thread) {
     return result;
 }
 
+static inline void join_all(const pthread_t *threads, size_t count) {
+    for (size_t i = 0; i < count; i++) join(threads[i]);
+}
+
 static inline void *in_thread(void *(*body)(void *), void *argument) { return join(start_thread(body, argument)); }
 
 static inline void *free_block(void *block) {
@@ -185,6 +200,27 @@ static inline void pause_at(const char *line) {
     CHECK(write(1, line, strlen(line)) > 0 && write(1, "\n", 1) == 1);
     while (byte != '\n') CHECK(read(0, &byte, 1) == 1);
 }
+
+static inline void pause_at_number(long long number) {
+    char line[32];
+    snprintf(line, sizeof line, "%lld", number);
+    pause_at(line);
+}
+
+/* For a case that is meant to abort. */
+static inline void leave_no_core(void) { prctl(PR_SET_DUMPABLE, 0); }
+
+/* Ends such a case without the audit and the checks at exit, which are not those under test. */
+static inline void survived(void) { _exit(0); }
+
+/* For a program that includes dfwmalloc.h first. */
+#ifdef DFWMALLOC_H
+static inline struct dfwmalloc_statistics statistics(void) {
+    struct dfwmalloc_statistics figures;
+    dfwmalloc_stats(&figures);
+    return figures;
+}
+#endif
 
 #ifdef __cplusplus
 extern "C"

@@ -18,11 +18,6 @@ static void release(void) {
     for (size_t i = 0; i < COUNT(blocks); i++) free(blocks[i]), blocks[i] = NULL;
 }
 
-static long long bytes_in_use(void) {
-    struct mallinfo2 info = mallinfo2();
-    return info.uordblks + info.hblkhd;
-}
-
 static void mallinfo_follows_the_heap(void) {
     static const size_t sizes[] = {1000, 32 * KIB, 512 * KIB, HELD};
     for (size_t i = 0; i < 2 * COUNT(sizes); i++) {

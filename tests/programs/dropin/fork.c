@@ -69,9 +69,8 @@ static void fork_and_use_the_blocks(void *(*holder)(void *)) {
         join(thread);
         /* Nothing that was freed during the fork is lost. */
         malloc_trim(0);
-        struct mallinfo totals = mallinfo();
-        if (round > 0) COMPARE(totals.uordblks + totals.hblkhd, <, before + 20000);
-        before = totals.uordblks + totals.hblkhd;
+        if (round > 0) COMPARE(bytes_in_use(), <, before + 20000);
+        before = bytes_in_use();
     }
 }
 
@@ -144,7 +143,7 @@ static void fork_twice_at_once_beside(void *(*work)(void *)) {
     fork_often(NULL);
     join(forker);
     stop = 1;
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 /* Since glibc 2.41, popen allocates under a lock that fork takes. */

@@ -1,8 +1,6 @@
 /* When freed memory returns to the kernel. The test sets DFWMALLOC_PURGE_DELAY_MS and DFWMALLOC_BACKGROUND. */
 #include "check.h"
 
-#include <sys/prctl.h>
-
 #define HEAP (32 * MIB)
 static long long baseline;
 

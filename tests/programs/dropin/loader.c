@@ -62,7 +62,7 @@ static void many_libraries_with_tls(void) {
         storage_of[i] = find(plugins[i] = load_copy(), "plugin_storage");
         if (i % 10 == 9) pthread_barrier_wait(&step);
     }
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
     for (int i = 0; i < COPIES; i++) CHECK(dlclose(plugins[i]) == 0);
 }
 

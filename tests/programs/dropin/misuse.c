@@ -1,14 +1,12 @@
 /* Faults that must stop the program. The case's argument is the size of the block. */
 #include "check.h"
 
-#include <sys/prctl.h>
-
 static void *blocks[3000];
 static size_t size, count;
 
 /* Returns a block with used neighbours, so that its control block stays in use. */
 static char *victim(void) {
-    prctl(PR_SET_DUMPABLE, 0);
+    leave_no_core();
     size = atol(arguments[2]);
     count = smaller(COUNT(blocks), 32 * MIB / size + 3);
     for (size_t i = 0; i < count; i++) blocks[i] = stamped(size, 0);
@@ -20,9 +18,6 @@ static char *victim(void) {
 static void free_every_other_block(size_t first) {
     for (size_t i = first; i < count; i += 2) free(blocks[i]);
 }
-
-/* Ends without the audit, which is not the check under test. */
-static void survived(void) { _exit(0); }
 
 static void *free_twice(void *block) {
     free(opaque(block));

@@ -46,11 +46,10 @@ static void use_every_pair(size_t size, align_val_t align) {
 }
 
 static void every_operator_allocates_or_frees() {
-    struct mallinfo2 before = mallinfo2();
+    long long before = bytes_in_use();
     for (size_t size = 0; size < 2 * MIB; size += 1 + size / 2)
         for (size_t alignment = 8; alignment <= 2 * MIB; alignment *= 8) use_every_pair(size, align_val_t(alignment));
-    struct mallinfo2 after = mallinfo2();
-    COMPARE(after.uordblks + after.hblkhd, <, before.uordblks + before.hblkhd + MIB);
+    COMPARE(bytes_in_use() - before, <, MIB);
     operator delete(nullptr);
     operator delete[](nullptr, size_t(8));
     operator delete(nullptr, size_t(8), WIDE);

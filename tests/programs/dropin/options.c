@@ -77,7 +77,7 @@ static void avoided_range(void) {
     pthread_t threads[80];
     pthread_barrier_init(&all_allocated, NULL, COUNT(threads));
     for (size_t i = 0; i < COUNT(threads); i++) threads[i] = start_thread(allocate_outside, NULL);
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 #define REFUSED(call) CHECK((errno = 0, !opaque(call)) && errno == ENOMEM)
@@ -109,11 +109,15 @@ static void stack_bytes(void) {
     COMPARE(after.cached_bytes - before.cached_bytes, <=, value(0));
 }
 
+static void outlast_the_usual_delay(void) {
+    for (int i = 0; i < 120; i++) usleep(10000), free(opaque(malloc(1)));
+}
+
 /* Neither growth elsewhere nor the usual delay takes free pages away; malloc_trim does. */
 static void keeps_free_pages(void) {
     fill_and_free(KIB);
     fill_and_free(MIB);
-    for (int i = 0; i < 120; i++) usleep(10000), free(opaque(malloc(1)));
+    outlast_the_usual_delay();
     COMPARE(resident(), >=, 64 * MIB);
     malloc_trim(0);
     COMPARE(resident(), <, 8 * MIB);
@@ -122,7 +126,7 @@ static void keeps_free_pages(void) {
 /* With a long default delay, the usual one passes and the pages stay. */
 static void long_delay(void) {
     fill_and_free(KIB);
-    for (int i = 0; i < 120; i++) usleep(10000), free(opaque(malloc(1)));
+    outlast_the_usual_delay();
     COMPARE(resident(), >=, 32 * MIB);
 }
 
@@ -131,9 +135,7 @@ static void huge_pages(void) {
     static char mappings[1 << 18];
     if (access("/sys/kernel/mm/transparent_hugepage", F_OK) != 0) SKIP("this kernel has no transparent huge pages");
     for (size_t i = 0; i < 32 * KIB; i++) opaque(filled(KIB, 1));
-    int file = open("/proc/self/smaps", O_RDONLY);
-    for (ssize_t at = 0, length; (length = read(file, mappings + at, sizeof mappings - 1 - at)) > 0;) at += length;
-    COMPARE(strstr(mappings, " hg") != NULL, ==, value(0));
+    COMPARE(strstr(text_of("/proc/self/smaps", mappings, sizeof mappings), " hg") != NULL, ==, value(0));
 }
 
 static void unchecked_double_free(void) {

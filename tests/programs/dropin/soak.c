@@ -80,10 +80,9 @@ static void until_input_closes(void) {
         dprintf(1, "%ld %ld %ld %lld\n", operations, threads, forks, resident());
     }
     stop = 1;
-    for (int i = 0; i < LANES; i++) join(lanes[i]);
+    join_all(lanes, LANES);
     for (size_t i = 0; i < COUNT(models); i++) destroy_all(&models[i]);
-    struct mallinfo2 left = mallinfo2();
-    COMPARE(left.uordblks + left.hblkhd, <, 4 * MIB);
+    COMPARE(bytes_in_use(), <, 4 * MIB);
 }
 
 MAIN(CASE(until_input_closes))

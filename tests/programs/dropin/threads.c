@@ -23,7 +23,7 @@ static void ten_thousand_threads_at_once(void) {
     static pthread_t threads[CROWD];
     pthread_barrier_init(&all_alive, NULL, CROWD);
     for (size_t i = 0; i < CROWD; i++) threads[i] = start_thread(join_the_crowd, (void *)i);
-    for (size_t i = 0; i < CROWD; i++) join(threads[i]);
+    join_all(threads, CROWD);
 }
 
 static pthread_key_t key;
@@ -117,7 +117,7 @@ static void live_as_the_child(void) {
     for (size_t i = 0; i < COUNT(shared); i++) replace(i, NULL);
     pthread_t threads[] = {start_thread(churn_briefly, (void *)1), start_thread(churn_briefly, (void *)2)};
     churn_briefly(NULL);
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
     malloc_trim(0);
     audit();
 }
@@ -136,7 +136,7 @@ static void fork_under_load(int forks, void (*child_ends)(void)) {
         expect_success(child);
     }
     stop = 1;
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 static void fork_a_grandchild(void) {
@@ -242,7 +242,7 @@ static void fork_while_threads_use_stdio(void) {
                            start_thread(allocate_under_a_stream_lock, NULL)};
     for (int i = 0; i < 40; i++) fork_a_grandchild();
     stop = 1;
-    for (size_t i = 0; i < COUNT(threads); i++) join(threads[i]);
+    join_all(threads, COUNT(threads));
 }
 
 static void exit_while_threads_allocate(void) {

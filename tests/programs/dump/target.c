@@ -1,33 +1,15 @@
 /* A process to inspect. It says "ready", then obeys one command a line and answers each with one line. */
-#define _GNU_SOURCE
-#include <dlfcn.h>
-#include <errno.h>
-#include <fcntl.h>
+#include "../dropin/check.h"
+
 #include <poll.h>
-#include <pthread.h>
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 #include <sys/auxv.h>
-#include <sys/mman.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
 #define DUMP_SIGNAL (SIGRTMIN + 5)
-#define CHECK(condition) ((condition) ? (void)0 : (fprintf(stderr, "failed: %s\n", #condition), abort()))
 
 static long first, second, third; /* the arguments of the command */
 static char answer[64];
 static pthread_barrier_t pair;
 static void *serve(void *);
-
-static void start_thread(void *(*body)(void *)) {
-    pthread_t thread;
-    CHECK(pthread_create(&thread, NULL, body, NULL) == 0);
-}
 
 /* Writes to `second` blocks of `first` bytes, and keeps one in `third`. */
 static void fragment(void) {
@@ -45,7 +27,7 @@ static void *fragment_then_sleep(void *unused) {
 }
 
 static void fragment_in_sleeper(void) {
-    start_thread(fragment_then_sleep);
+    start_thread(fragment_then_sleep, NULL);
     pthread_barrier_wait(&pair);
 }
 
@@ -90,7 +72,7 @@ static void *churn_for_ever(void *unused) {
     return NULL;
 }
 
-static void churn_in_thread(void) { start_thread(churn_for_ever); }
+static void churn_in_thread(void) { start_thread(churn_for_ever, NULL); }
 
 /* The main thread gets the signals, so they land inside malloc and free. An empty line ends it. */
 static void churn(void) {
@@ -136,7 +118,7 @@ static void *exit_on_any_signal(void *unused) {
 
 static void wait_for_any_signal(void) {
     block();
-    start_thread(exit_on_any_signal);
+    start_thread(exit_on_any_signal, NULL);
     pthread_barrier_wait(&pair);
     sprintf(answer, "%ld", first);
 }
@@ -146,7 +128,7 @@ static void wait_for_signal_in_main(void) {
     sigset_t set;
     if (first) sigemptyset(&set), sigaddset(&set, first);
     else sigfillset(&set);
-    start_thread(serve);
+    start_thread(serve, NULL);
     pthread_sigmask(SIG_BLOCK, &set, NULL);
     int number;
     sigwait(&set, &number);
@@ -212,7 +194,7 @@ static void run_a_child(void) {
 }
 
 static void end_main_thread(void) {
-    start_thread(serve);
+    start_thread(serve, NULL);
     pthread_exit(NULL);
 }
 
@@ -251,7 +233,7 @@ static void *serve(void *unused) {
         CHECK(sscanf(line, "%s %li %li %li", name, &first, &second, &third) >= 1);
         strcpy(answer, "ok");
         size_t i = 0;
-        while (strcmp(commands[i].name, name)) CHECK(++i < sizeof commands / sizeof *commands);
+        while (strcmp(commands[i].name, name)) CHECK(++i < COUNT(commands));
         commands[i].run();
         puts(answer);
     }

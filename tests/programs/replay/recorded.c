@@ -1,46 +1,30 @@
 /* Programs for the recorder. Sizes from 7001 to 7999 are theirs; libc's own blocks have others. */
-#define _GNU_SOURCE
-#include <assert.h>
 #include <dfwmalloc.h>
-#include <errno.h>
-#include <fcntl.h>
-#include <pthread.h>
-#include <signal.h>
+
+#include "../dropin/check.h"
+
 #include <stdatomic.h>
-#include <stdint.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
 /* Enough to make the file grow several times. */
 static void churn(size_t size) {
     for (int i = 0; i < 5000; i++) {
         errno = EDOM;
         free(malloc(size));
-        assert(errno == EDOM);
+        CHECK(errno == EDOM);
     }
-}
-
-static void await(pid_t child) {
-    int status;
-    assert(waitpid(child, &status, 0) == child && status == 0);
 }
 
 static void calls(void) {
     volatile size_t too_much = SIZE_MAX / 2;
     void *plain = malloc(7001), *zeroed = calloc(2, 3501), *aligned = aligned_alloc(4096, 7003);
     plain = realloc(plain, 7004);
-    assert(!malloc(too_much) && !realloc(plain, too_much));
+    CHECK(!malloc(too_much) && !realloc(plain, too_much));
     free(NULL);
     free(zeroed);
     free(aligned);
-    assert(!realloc(realloc(NULL, 7005), 0));
+    CHECK(!realloc(realloc(NULL, 7005), 0));
     struct dfwmalloc *arena = dfwmalloc_new();
     dfwmalloc_malloc(arena, 7006);
     dfwmalloc_destroy(arena);
@@ -57,26 +41,29 @@ static void *pass_blocks_around(void *unused) {
 
 static void threads(void) {
     pthread_t ids[4];
-    for (int i = 0; i < 4; i++) assert(pthread_create(&ids[i], NULL, pass_blocks_around, NULL) == 0);
+    for (int i = 0; i < 4; i++) ids[i] = start_thread(pass_blocks_around, NULL);
     for (int i = 0; i < 5; i++) {
         pid_t child = fork();
         if (child == 0) free(malloc(7002)), _exit(0);
-        await(child);
+        expect_success(child);
     }
-    for (int i = 0; i < 4; i++) pthread_join(ids[i], NULL);
+    join_all(ids, COUNT(ids));
 }
 
 static void family(char *self) {
     void *inherited = malloc(7001);
     pid_t child = fork();
-    if (child == 0) assert(chdir("/") == 0), free(inherited), free(malloc(7002)), exit(0);
-    await(child);
+    if (child == 0) {
+        CHECK(chdir("/") == 0);
+        free(inherited), free(malloc(7002)), exit(0);
+    }
+    expect_success(child);
     if ((child = syscall(SYS_fork)) == 0) free(malloc(7003)), _exit(0);
-    await(child);
+    expect_success(child);
     if ((child = fork()) == 0) exit(0);
-    await(child);
+    expect_success(child);
     if ((child = fork()) == 0) execl(self, self, "one", "7004", NULL), _exit(1);
-    await(child);
+    expect_success(child);
     free(inherited);
     execl(self, self, "one", "7005", NULL);
     abort();
@@ -87,8 +74,8 @@ static void closing(void) {
     for (int number = own + 1; number < 1000; number++) dup2(own, number);
     churn(7001);
     struct stat status;
-    assert(fstat(own, &status) == 0 && status.st_size == 0);
-    for (int number = own; number < 1000; number++) assert(close(number) == 0);
+    CHECK(fstat(own, &status) == 0 && status.st_size == 0);
+    for (int number = own; number < 1000; number++) CHECK(close(number) == 0);
     for (int number = 1000; number < 1024; number++) close(number);
     churn(7001);
 }
@@ -96,7 +83,7 @@ static void closing(void) {
 /* Churns with no address space left, under a limit of `mib`. */
 static void crowded(rlim_t mib) {
     free(malloc(7001));
-    assert(setrlimit(RLIMIT_AS, &(struct rlimit){mib << 20, mib << 20}) == 0);
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){mib << 20, mib << 20}) == 0);
     while (mmap(NULL, 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED) continue;
     churn(7001);
 }

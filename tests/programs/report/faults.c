@@ -1,13 +1,5 @@
 /* A heap with faults to order. Each line of input is one step, and is answered with "ok". */
-#define _GNU_SOURCE
-#include <malloc.h>
-#include <pthread.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <unistd.h>
-
-#define MIB (1u << 20)
+#include "../dropin/check.h"
 
 /* The blocks form a list, so that the program has no table outside the heap. */
 struct block {
@@ -20,8 +12,7 @@ static pthread_barrier_t finished;
 static void grow(size_t size, size_t mebibytes) {
     for (size_t count = mebibytes * MIB / size; count > 0; count--) {
         struct block *block = malloc(size);
-        if (!block)
-            abort();
+        CHECK(block);
         memset(block, 1, size);
         block->next = held;
         held = block;
@@ -63,7 +54,7 @@ static void churn(size_t rounds) {
     for (size_t round = 0; round < rounds; round++) {
         void *blocks[64];
         for (size_t index = 0; index < 64; index++)
-            blocks[index] = memset(malloc(16 + 24 * index), 1, 16 + 24 * index);
+            blocks[index] = filled(16 + 24 * index, 1);
         for (size_t index = 0; index < 64; index++)
             free(blocks[index]);
     }
@@ -84,7 +75,7 @@ static void *grow_and_sleep(void *mebibytes) {
 
 static void hold_a_little(void) {
     for (size_t size = 40; size <= 400; size += 40)
-        memset(malloc(size), 1, size);
+        filled(size, 1);
 }
 
 static void *hold_and_sleep(void *is_holding) {
@@ -95,8 +86,7 @@ static void *hold_and_sleep(void *is_holding) {
 
 static void run_in_thread(void *(*work)(void *), size_t argument) {
     pthread_t thread;
-    if (pthread_create(&thread, NULL, work, (void *)argument))
-        abort();
+    CHECK(pthread_create(&thread, NULL, work, (void *)argument) == 0);
     pthread_barrier_wait(&finished);
 }
 
@@ -113,8 +103,7 @@ static void crowd(size_t threads, size_t is_spread) {
 static void reserve(size_t mebibytes) {
     volatile char *block = calloc(mebibytes, MIB);
     for (size_t offset = 0; offset < mebibytes * MIB; offset += 4096)
-        if (block[offset])
-            abort();
+        CHECK(block[offset] == 0);
 }
 
 #include "whole.h"

@@ -1,9 +1,4 @@
 /* The steps of faults.c that concern the whole process: memory beside the heap, and workers that share its pages. */
-#include <fcntl.h>
-#include <signal.h>
-#include <sys/mman.h>
-#include <sys/prctl.h>
-#include <sys/wait.h>
 
 static char variables[32 * MIB];
 static pid_t workers[64];
@@ -11,8 +6,7 @@ static size_t worker_count;
 
 static char *map(size_t mebibytes, int flags, int file) {
     char *memory = mmap(NULL, mebibytes * MIB, PROT_READ | PROT_WRITE, flags, file, 0);
-    if (memory == MAP_FAILED)
-        abort();
+    CHECK(memory != MAP_FAILED);
     return memory;
 }
 
@@ -35,8 +29,8 @@ static void *go_deep(void *spins) {
 }
 
 static void give_up_lazily(size_t mebibytes) {
-    if (madvise(memset(aligned_alloc(4096, mebibytes * MIB), 1, mebibytes * MIB), mebibytes * MIB, MADV_FREE))
-        abort();
+    size_t size = mebibytes * MIB;
+    CHECK(madvise(memset(aligned_alloc(PAGE, size), 1, size), size, MADV_FREE) == 0);
 }
 
 /* Writes to one of the blocks in `every`, in runs of a thousand. */
@@ -52,20 +46,17 @@ static void start_workers(size_t count, size_t touch_every, size_t below_each) {
     for (; count > 0; count--) {
         int ready[2];
         char byte;
-        if (pipe(ready))
-            abort();
+        CHECK(pipe(ready) == 0);
         if ((workers[worker_count++] = fork()) == 0) {
             prctl(PR_SET_PDEATHSIG, SIGKILL);
             touch(touch_every);
             start_workers(below_each, 0, 0);
-            if (write(ready[1], "", 1) != 1)
-                abort();
+            CHECK(write(ready[1], "", 1) == 1);
             for (;;)
                 pause();
         }
         close(ready[1]);
-        if (read(ready[0], &byte, 1) != 1)
-            abort();
+        CHECK(read(ready[0], &byte, 1) == 1);
         close(ready[0]);
     }
 }

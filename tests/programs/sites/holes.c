@@ -38,9 +38,7 @@ static void finish(void) {
     for (size_t i = 0; i < count; i++) free(blocks[i]);
     munmap(blocks, count * sizeof *blocks);
     malloc_trim(0);
-    char line[32];
-    snprintf(line, sizeof line, "%lld", resident());
-    pause_at(line);
+    pause_at_number(resident());
 }
 
 /* Fills the table with requests and, one time in `rarity`, a session. Those that survive are left out of it. */

@@ -27,7 +27,7 @@ static void *worker(void *unused) {
 static void threads(void) {
     pthread_t started[THREADS];
     for (int i = 0; i < THREADS; i++) started[i] = start_thread(worker, NULL);
-    for (int i = 0; i < THREADS; i++) join(started[i]);
+    join_all(started, THREADS);
     pause_at("ready");
 }
 
@@ -51,11 +51,9 @@ static void forks(void) {
         if (left == 0) stopping = 1;
         pid_t child = fork();
         if (child == 0) {
-            char line[32];
             alarm(HANG_SECONDS);
             keep_in_child();
-            snprintf(line, sizeof line, "%d", getpid());
-            if (left == 0) pause_at(line);
+            if (left == 0) pause_at_number(getpid());
             _exit(0);
         }
         expect_success(child);

@@ -29,9 +29,7 @@ static void finish() {
     std::sort(pages, pages + count);
     for (size_t i = 0; i < COUNT; i++)
         shared += is_session(i) && std::binary_search(pages, pages + count, uintptr_t(blocks[i]) / PAGE);
-    char line[32];
-    snprintf(line, sizeof line, "%zu", shared);
-    pause_at(line);
+    pause_at_number(shared);
     for (size_t i = 0; i < COUNT; i++)
         if (is_session(i)) free(realloc(blocks[i], 3 * SIZE));
 }
@@ -87,7 +85,7 @@ static void in_threads_that_fork() {
         if (child == 0) serve(nullptr), _exit(0);
         expect_success(child);
     }
-    for (pthread_t thread : threads) join(thread);
+    join_all(threads, THREADS);
     finish();
 }
 

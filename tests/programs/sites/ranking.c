@@ -31,9 +31,7 @@ static void run(size_t sessions_made_first) {
     /* The dense site has holes too, so that it is a rival. */
     for (size_t i = 0; i < RECORDS; i += 10) free(records[i]);
     malloc_trim(0);
-    char line[32];
-    snprintf(line, sizeof line, "%lld", resident());
-    pause_at(line);
+    pause_at_number(resident());
 }
 
 static void scattered(void) { run(0); }

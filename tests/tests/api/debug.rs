@@ -1,14 +1,16 @@
 //! The debug library's errors, patterns, accounts and stacks.
 
-use crate::{case, last_words, log_of, on};
-use dfwmalloc_tests::{compile, preloaded, program, root, stdout_of};
+use crate::case_in;
+use dfwmalloc_tests::{
+    case, compile, compile_library, last_words, preloaded, root, saved, stderr_of, stdout_of, tool,
+};
 use std::process::Command;
 
 /// Sizes that end short of, at and past a size class, and that become regular allocations.
 const SIZES: [usize; 6] = [2, 13, 32, 1000, 65_521, 3 << 20];
 
 fn debug(name: &str, size: usize) -> Command {
-    case("debug", "debug.c", &[name, &size.to_string()])
+    case_in("debug", "debug.c", &[name, &size.to_string()])
 }
 
 #[test]
@@ -63,7 +65,7 @@ fn reports_name_the_byte() {
 #[test]
 fn correct_programs_see_patterns_accounts_and_leaks() {
     for size in SIZES {
-        assert_eq!(log_of(&mut debug("patterns", size)), "");
+        assert_eq!(stderr_of(&mut debug("patterns", size)), "");
     }
     for name in [
         "accounts_are_exact",
@@ -71,7 +73,7 @@ fn correct_programs_see_patterns_accounts_and_leaks() {
         "leaks_name_threads_after_a_bare_fork",
         "audit_counts_damaged_blocks",
     ] {
-        log_of(&mut debug(name, 10));
+        stderr_of(&mut debug(name, 10));
     }
 }
 
@@ -80,10 +82,10 @@ fn the_callback_gets_the_report_unless_it_is_at_fault() {
     for (variant, words) in
         [("debug", "already-freed block"), ("default", "double free"), ("crypto", "double free")]
     {
-        let output = case(variant, "debug.c", &["double_free_with_a_callback", "48"]).output().unwrap();
+        let output = case_in(variant, "debug.c", &["double_free_with_a_callback", "48"]).output().unwrap();
         assert!(String::from_utf8_lossy(&output.stdout).contains(words), "{output:?}");
         assert!(output.stderr.is_empty() && !output.status.success(), "{output:?}");
-        let log = last_words(&mut case(variant, "debug.c", &["double_free_with_a_faulty_callback", "48"]));
+        let log = last_words(&mut case_in(variant, "debug.c", &["double_free_with_a_faulty_callback", "48"]));
         assert!(log.contains("invalid pointer"), "{log}");
     }
 }
@@ -92,11 +94,11 @@ fn the_callback_gets_the_report_unless_it_is_at_fault() {
 fn sized_deletes_are_checked_unless_new_is_replaced() {
     let build = |flag| compile("tests/programs/api/deletes.cpp", &[flag]);
     for flag in ["-UOWN_NEW", "-DOWN_NEW"] {
-        let log = log_of(on("debug", &build(flag), &["correct"]).env("DFWMALLOC_BACKTRACE", "1"));
+        let log = stderr_of(case("debug", &build(flag), &["correct"]).env("DFWMALLOC_BACKTRACE", "1"));
         assert!(log.starts_with("dfwmalloc: 0 bytes in 0 blocks not freed"), "{log}");
     }
     for name in ["through_base", "aligned_array"] {
-        let log = last_words(&mut on("debug", &build("-UOWN_NEW"), &[name]));
+        let log = last_words(&mut case("debug", &build("-UOWN_NEW"), &[name]));
         assert!(log.contains("block of 24 bytes") && log.contains("is freed as 8 bytes"), "{log}");
     }
 }
@@ -104,9 +106,7 @@ fn sized_deletes_are_checked_unless_new_is_replaced() {
 /// Asserts that the resolved log has each heading in turn, followed by the line of debug.c with that comment.
 #[track_caller]
 fn assert_stacks(log: &str, expected: &[(&str, &str)]) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, log).unwrap();
-    let resolved = stdout_of(program("dfwmalloc-fragtool").arg("resolve").arg(file.path()));
+    let resolved = stdout_of(tool(&["resolve"]).arg(saved(log).path()));
     let source = std::fs::read_to_string(root().join("tests/programs/api/debug.c")).unwrap();
     let mut lines = resolved.lines();
     for (heading, comment) in expected {
@@ -127,44 +127,44 @@ fn a_double_free_shows_three_stacks() {
 
 #[test]
 fn leaks_at_exit_are_grouped_by_stack() {
-    let log = log_of(debug("leak", 24).env("DFWMALLOC_BACKTRACE", "1"));
+    let log = stderr_of(debug("leak", 24).env("DFWMALLOC_BACKTRACE", "1"));
     assert!(log.contains("5300 bytes in 4 blocks not freed"), "{log}");
     assert_stacks(
         &log,
         &[("5000 bytes in 1 block;", "large leak"), ("300 bytes in 3 blocks;", "small leak")],
     );
-    assert_eq!(log_of(&mut debug("leak", 24)), "");
+    assert_eq!(stderr_of(&mut debug("leak", 24)), "");
 }
 
 #[test]
 fn leaks_are_listed_with_many_plugins_loaded() {
     let (plugin, folder) =
-        (compile("tests/programs/dropin/plugin.c", &["-shared", "-fPIC"]), tempfile::tempdir().unwrap());
-    let mut command = case("debug", "debug.c", &["many_plugins"]);
+        (compile_library("tests/programs/dropin/plugin.c", &[]), tempfile::tempdir().unwrap());
+    let mut command = case_in("debug", "debug.c", &["many_plugins"]);
     for copy in (0..200).map(|number| folder.path().join(format!("{number}.so"))) {
         std::fs::copy(&plugin, &copy).unwrap();
         command.arg(copy);
     }
-    let log = log_of(command.env("DFWMALLOC_BACKTRACE", "1"));
+    let log = stderr_of(command.env("DFWMALLOC_BACKTRACE", "1"));
     assert!(log.contains("not freed by process"), "{log}");
 }
 
 #[test]
 fn variables_are_read_at_the_start() {
-    let log = |name, value| log_of(preloaded("debug", "true").env(name, value));
+    let log = |name, value| stderr_of(preloaded("debug", "true").env(name, value));
     assert!(log("DFWMALLOC_STARTUP_MESSAGE", "hello there").starts_with("dfwmalloc: hello there (process "));
     assert!(log("DFWMALLOC_QUARANTINE_MIB", "lots").contains("ignoring DFWMALLOC_QUARANTINE_MIB"));
-    log_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "0"));
-    log_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "200"));
+    stderr_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "0"));
+    stderr_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "200"));
 }
 
 #[test]
 fn the_example_makes_three_mistakes() {
     let mistakes = compile("examples/mistakes.c", &[]);
     assert!(
-        last_words(&mut on("debug", &mistakes, &["overflow"])).contains("byte 5 of the block of 5 bytes")
+        last_words(&mut case("debug", &mistakes, &["overflow"])).contains("byte 5 of the block of 5 bytes")
     );
-    assert!(last_words(&mut on("debug", &mistakes, &["double-free"])).contains("already-freed block"));
-    let log = log_of(on("debug", &mistakes, &["leak"]).env("DFWMALLOC_BACKTRACE", "1"));
+    assert!(last_words(&mut case("debug", &mistakes, &["double-free"])).contains("already-freed block"));
+    let log = stderr_of(case("debug", &mistakes, &["leak"]).env("DFWMALLOC_BACKTRACE", "1"));
     assert!(log.contains("5 bytes in 1 block not freed"), "{log}");
 }

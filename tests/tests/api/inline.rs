@@ -1,14 +1,10 @@
 //! `dfwmalloc_inline.h` and `dfwmalloc_cxx.h`.
 
-use crate::{VARIANTS, last_words, linked, log_of, on};
-use dfwmalloc_tests::{Target, compile, dist, library, stdout_of};
+use crate::{VARIANTS, linked};
+use dfwmalloc_tests::{Target, UsedSlots, case, compile, dist, last_words, library, stderr_of, stdout_of};
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Command;
-
-#[path = "../dropin/dump.rs"]
-#[allow(dead_code, reason = "the drop-in tests use the rest")]
-mod dump;
 
 const SOURCE: &str = "tests/programs/api/inline.c";
 const FLAGS: [&str; 2] = ["-O2", "-Wl,--wrap=malloc,--wrap=free,--wrap=dfwmalloc_inline_prepare"];
@@ -17,8 +13,8 @@ const WITH_STACKS: [&str; 4] = ["default", "fragtool", "compact", "enterprise"];
 /// How often the `calls` cases allocate.
 const PAIRS: u64 = 48_000;
 
-fn case(variant: &str, name: &str) -> Command {
-    on(variant, &linked(SOURCE, &FLAGS), &[name])
+fn inline_case(variant: &str, name: &str) -> Command {
+    case(variant, &linked(SOURCE, &FLAGS), &[name])
 }
 
 fn class_program(standard: &str) -> PathBuf {
@@ -39,8 +35,8 @@ fn assert_inline(command: &mut Command, is_inline: bool) {
 fn calls_are_inline_where_there_are_stacks() {
     for variant in VARIANTS {
         let is_inline = WITH_STACKS.contains(&variant);
-        assert_inline(&mut case(variant, "calls"), is_inline);
-        assert_inline(&mut on(variant, &class_program("-std=c++17"), &["calls"]), is_inline);
+        assert_inline(&mut inline_case(variant, "calls"), is_inline);
+        assert_inline(&mut case(variant, &class_program("-std=c++17"), &["calls"]), is_inline);
     }
 }
 
@@ -54,15 +50,15 @@ fn calls_are_inline_with_the_static_library() {
 #[test]
 fn sampling_and_other_allocators_see_every_call() {
     let sampling = [("DFWMALLOC_FRAGTOOL", "1"), ("DFWMALLOC_SITES", "1")];
-    assert_inline(case("fragtool", "calls").envs(sampling), false);
+    assert_inline(inline_case("fragtool", "calls").envs(sampling), false);
     let glibc_first = format!("libc.so.6 {}", library("default").display());
-    assert_inline(case("default", "calls").env("LD_PRELOAD", glibc_first), false);
+    assert_inline(inline_case("default", "calls").env("LD_PRELOAD", glibc_first), false);
 }
 
 #[test]
 fn a_mismatched_library_is_refused_once_and_the_program_goes_on() {
-    assert_inline(&mut case("default", "mismatch"), false);
-    let log = log_of(&mut case("default", "mismatch"));
+    assert_inline(&mut inline_case("default", "mismatch"), false);
+    let log = stderr_of(&mut inline_case("default", "mismatch"));
     assert_eq!(log.matches("inline allocation is off").count(), 1, "{log}");
 }
 
@@ -70,7 +66,7 @@ fn a_mismatched_library_is_refused_once_and_the_program_goes_on() {
 fn inline_and_plain_calls_mix() {
     for variant in VARIANTS {
         for name in ["sizes", "private_arena", "thread_life"] {
-            stdout_of(&mut case(variant, name));
+            stdout_of(&mut inline_case(variant, name));
         }
     }
 }
@@ -78,17 +74,17 @@ fn inline_and_plain_calls_mix() {
 #[test]
 fn another_thread_may_take_the_cached_slots_at_any_moment() {
     for variant in ["default", "enterprise"] {
-        stdout_of(&mut case(variant, "robbed"));
-        stdout_of(case(variant, "robbed_at_each_instruction").env("DFWMALLOC_PURGE_DELAY_MS", "off"));
+        stdout_of(&mut inline_case(variant, "robbed"));
+        stdout_of(inline_case(variant, "robbed_at_each_instruction").env("DFWMALLOC_PURGE_DELAY_MS", "off"));
     }
 }
 
 #[test]
 fn a_dump_shows_exactly_the_blocks_held() {
-    let mut target = Target::start(case("fragtool", "dumped").env("DFWMALLOC_FRAGTOOL", "1"));
+    let mut target = Target::start(inline_case("fragtool", "dumped").env("DFWMALLOC_FRAGTOOL", "1"));
     let line = target.read_line();
     let held: BTreeSet<u64> = line.split(' ').map(|block| u64::from_str_radix(block, 16).unwrap()).collect();
-    let used = dump::Dump::take(target.pid()).used;
+    let used = UsedSlots::of(target.pid()).0;
     let shown: BTreeSet<u64> =
         used.into_iter().filter_map(|(slot, size)| (size == 208).then_some(slot)).collect();
     assert_eq!((shown, held.len()), (held.clone(), 300));
@@ -101,7 +97,7 @@ fn misuse_stops_the_program() {
         ("interior_free", "invalid pointer"),
         ("unprepared", "malloc_precalc was called before dfwmalloc_prepare"),
     ] {
-        let log = last_words(&mut case("default", name));
+        let log = last_words(&mut inline_case("default", name));
         assert!(log.contains(message), "{name}: {log}");
     }
 }
@@ -110,7 +106,7 @@ fn misuse_stops_the_program() {
 fn classes_keep_every_form_of_new() {
     for standard in ["-std=gnu++98", "-std=c++17"] {
         for (variant, name) in [("default", "forms"), ("default", "failures"), ("debug", "failures")] {
-            stdout_of(&mut on(variant, &class_program(standard), &[name]));
+            stdout_of(&mut case(variant, &class_program(standard), &[name]));
         }
     }
 }

@@ -1,17 +1,17 @@
 //! The functions of `dfwmalloc.h` that concern the whole heap, and the static library.
 
-use crate::{VARIANTS, case, last_words, linked, log_of, on, parsed};
-use dfwmalloc_tests::{compile, dist, library, stdout_of};
+use crate::{VARIANTS, case_in, linked};
+use dfwmalloc_tests::{case, compile, dist, last_words, library, parse, root, stderr_of, stdout_of, text};
 
 #[test]
 fn every_variant_has_figures_and_gives_memory_back() {
     for variant in VARIANTS {
         for name in ["version", "figures_follow_each_allocation", "truncating_gives_pages_back"] {
-            assert_eq!(log_of(&mut case(variant, "interface.c", &[name])), "");
+            assert_eq!(stderr_of(&mut case_in(variant, "interface.c", &[name])), "");
         }
     }
-    log_of(&mut case("default", "interface.c", &["foreign_frees_are_finished"]));
-    let log = log_of(&mut case("default", "interface.c", &["only_the_debug_library_lists_leaks"]));
+    stderr_of(&mut case_in("default", "interface.c", &["foreign_frees_are_finished"]));
+    let log = stderr_of(&mut case_in("default", "interface.c", &["only_the_debug_library_lists_leaks"]));
     assert!(log.contains("use libdfwmalloc-debug.so"), "{log}");
 }
 
@@ -28,7 +28,7 @@ fn check_stops_at_anything_but_a_live_allocation() {
     for variant in ["default", "crypto", "debug"] {
         for name in ["check_freed", "check_inside", "check_variable"] {
             for size in ["48", "100000", "70000000"] {
-                let log = last_words(&mut case(variant, "interface.c", &[name, size]));
+                let log = last_words(&mut case_in(variant, "interface.c", &[name, size]));
                 assert!(log.contains("invalid pointer"), "{variant} {name} {size}: {log}");
             }
         }
@@ -38,12 +38,12 @@ fn check_stops_at_anything_but_a_live_allocation() {
 #[test]
 fn a_dump_goes_to_the_callback_and_then_to_the_standard_error() {
     for variant in &VARIANTS[1..] {
-        let output = case(variant, "interface.c", &["dump_to_callback", "0"]).output().unwrap();
+        let output = case_in(variant, "interface.c", &["dump_to_callback", "0"]).output().unwrap();
         assert!(output.status.success(), "{output:?}");
-        parsed(&output.stdout);
-        assert!(!parsed(&output.stderr).rows().is_empty());
+        parse(&text(&output.stdout));
+        assert!(!parse(&text(&output.stderr)).rows().is_empty());
     }
-    let log = log_of(&mut case("default", "interface.c", &["dump_to_callback", "-1"]));
+    let log = stderr_of(&mut case_in("default", "interface.c", &["dump_to_callback", "-1"]));
     assert_eq!(log, "dfwmalloc: this library writes no dumps; use libdfwmalloc-fragtool.so\n");
 }
 
@@ -53,7 +53,7 @@ fn the_header_is_strictly_valid_in_old_and_new_dialects() {
         let mut compiler = std::process::Command::new("cc");
         compiler.args(["-fsyntax-only", "-pedantic", "-Wall", "-Wextra", "-Werror", "-x", language]);
         compiler.arg(format!("-std={dialect}")).arg("-I").arg(dist("include"));
-        stdout_of(compiler.arg(dfwmalloc_tests::root().join("examples/api.c")));
+        stdout_of(compiler.arg(root().join("examples/api.c")));
     }
 }
 
@@ -66,7 +66,7 @@ fn the_example_runs_on_the_shared_and_the_static_library() {
         compile("examples/api.c", &[&archive, "-static"]),
     ];
     for program in programs {
-        let output = stdout_of(&mut on("glibc", &program, &[]));
+        let output = stdout_of(&mut case("glibc", &program, &[]));
         let start =
             concat!("DFWMalloc ", env!("CARGO_PKG_VERSION"), "\nallocated 10240000 bytes\ngave back ");
         assert!(output.starts_with(start), "{output}");
@@ -77,7 +77,7 @@ fn the_example_runs_on_the_shared_and_the_static_library() {
 fn the_static_library_serves_threads_and_cxx() {
     let archive = dist("lib/libdfwmalloc.a").display().to_string();
     let threads = compile("tests/programs/api/scan.c", &[&archive, "-static"]);
-    log_of(&mut on("glibc", &threads, &["a_busy_heap_has_no_fault"]));
+    stderr_of(&mut case("glibc", &threads, &["a_busy_heap_has_no_fault"]));
     let operators = compile("tests/programs/api/deletes.cpp", &[&archive, "-static"]);
-    log_of(&mut on("glibc", &operators, &["correct"]));
+    stderr_of(&mut case("glibc", &operators, &["correct"]));
 }

@@ -7,10 +7,8 @@ mod moving;
 mod private;
 mod scan;
 
-use dfwmalloc_protocol::{dump::Dump, reader};
-use dfwmalloc_tests::{compile, dist, preloaded};
-use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use dfwmalloc_tests::{case, compile, dist};
+use std::path::PathBuf;
 use std::process::Command;
 
 const VARIANTS: [&str; 6] = ["default", "fragtool", "crypto", "debug", "compact", "enterprise"];
@@ -22,34 +20,6 @@ fn linked(source: &str, flags: &[&str]) -> PathBuf {
 }
 
 /// A command for a case of a file in `programs/api/`.
-fn case(variant: &str, source: &str, arguments: &[&str]) -> Command {
-    on(variant, &linked(&format!("tests/programs/api/{source}"), &[]), arguments)
-}
-
-fn on(variant: &str, program: &Path, arguments: &[&str]) -> Command {
-    let mut command = preloaded(variant, program);
-    command.args(arguments);
-    command
-}
-
-/// Runs a command that must succeed, and returns its standard error.
-#[track_caller]
-fn log_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {output:?}");
-    String::from_utf8(output.stderr).unwrap()
-}
-
-/// Runs a command that must abort, and returns its standard error.
-#[track_caller]
-fn last_words(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert_eq!(output.status.signal(), Some(6), "{command:?}: {output:?}");
-    String::from_utf8(output.stderr).unwrap()
-}
-
-/// Reads a dump, which must be whole and valid.
-#[track_caller]
-fn parsed(text: &[u8]) -> Dump {
-    reader::read(text, reader::Options::default()).unwrap()
+fn case_in(variant: &str, source: &str, arguments: &[&str]) -> Command {
+    case(variant, &linked(&format!("tests/programs/api/{source}"), &[]), arguments)
 }

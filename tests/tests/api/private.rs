@@ -1,7 +1,7 @@
 //! Private arenas.
 
-use crate::{VARIANTS, case, last_words, linked, log_of, on, parsed};
-use dfwmalloc_tests::stdout_of;
+use crate::{VARIANTS, case_in, linked};
+use dfwmalloc_tests::{case, last_words, parse, stderr_of, stdout_of, text};
 
 #[test]
 fn they_work_on_every_variant() {
@@ -12,10 +12,10 @@ fn they_work_on_every_variant() {
             "truncating_gives_pages_back",
             "threads_share_an_arena",
         ] {
-            assert_eq!(log_of(&mut case(variant, "private.c", &[name])), "");
+            assert_eq!(stderr_of(&mut case_in(variant, "private.c", &[name])), "");
         }
     }
-    log_of(&mut case("default", "private.c", &["running_out_leaves_room_for_threads"]));
+    stderr_of(&mut case_in("default", "private.c", &["running_out_leaves_room_for_threads"]));
 }
 
 #[test]
@@ -27,7 +27,7 @@ fn a_wrong_arena_stops_the_program() {
             ("use_of_no_arena", "is not a private arena"),
             ("use_after_destroy", "has been destroyed"),
         ] {
-            let log = last_words(&mut case(variant, "private.c", &[name]));
+            let log = last_words(&mut case_in(variant, "private.c", &[name]));
             assert!(log.contains(words), "{variant} {name}: {log}");
         }
     }
@@ -36,9 +36,9 @@ fn a_wrong_arena_stops_the_program() {
 #[test]
 fn they_appear_in_dumps_with_the_rest_or_alone() {
     for (variant, scope) in [("fragtool", "all"), ("fragtool", "one"), ("debug", "one")] {
-        let output = case(variant, "private.c", &["dump", scope]).output().unwrap();
+        let output = case_in(variant, "private.c", &["dump", scope]).output().unwrap();
         assert!(output.status.success(), "{output:?}");
-        let dump = parsed(&output.stderr);
+        let dump = parse(&text(&output.stderr));
         let arena_at = |line: &str| {
             let address: u64 = line.parse().unwrap();
             let row = dump.rows().iter().find(|row| (row.address..row.address + row.size).contains(&address));
@@ -54,7 +54,7 @@ fn they_appear_in_dumps_with_the_rest_or_alone() {
 
 #[test]
 fn the_example_grows_its_text_in_place() {
-    let output = stdout_of(&mut on("default", &linked("examples/private_arena.c", &[]), &[]));
+    let output = stdout_of(&mut case("default", &linked("examples/private_arena.c", &[]), &[]));
     assert!(
         output.starts_with("the text grew to 10000000 bytes and moved 0 times\none call freed 100"),
         "{output}"

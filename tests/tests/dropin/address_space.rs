@@ -1,7 +1,7 @@
 //! Limits on the address space, ranges that others hold, mappings, core files and failing system calls.
 
-use crate::cases::{ALL, LEAN, MAIN, build, case, chosen, limited_case, ours, passes};
-use dfwmalloc_tests::stdout_of;
+use crate::cases::{ALL, LEAN, MAIN, build, chosen, limited_case, ours, passes};
+use dfwmalloc_tests::{case, stdout_of};
 use std::os::unix::process::ExitStatusExt;
 
 cases!("address_space.c" on ALL: ranges_taken_later);

@@ -1,6 +1,6 @@
 //! Runs one case of a C program on several allocators.
 
-use dfwmalloc_tests::{OtherGlibc, compile, preloaded, skip, stdout_of};
+use dfwmalloc_tests::{OtherGlibc, case, compile, preloaded, skip, stdout_of};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
@@ -58,13 +58,6 @@ pub fn build(source: &str, flags: &[&str]) -> PathBuf {
 /// Compiles a file of `programs/dropin/` as a shared library, and returns its path.
 pub fn build_library(source: &str) -> String {
     build(source, &["-shared", "-fPIC"]).display().to_string()
-}
-
-/// A command for a case, which is the first of `arguments`.
-pub fn case(variant: &str, program: &Path, arguments: &[&str]) -> Command {
-    let mut command = preloaded(variant, program);
-    command.args(arguments);
-    command
 }
 
 /// A command for a case that starts under a limit, such as `-v 1024`.

@@ -1,7 +1,7 @@
 //! Random placement: of slots in the crypto library, and of heaps in all.
 
-use crate::cases::{ALL, build, case, chosen, passes};
-use dfwmalloc_tests::{skip, stdout_of};
+use crate::cases::{ALL, build, chosen, passes};
+use dfwmalloc_tests::{case, skip, stdout_of};
 use std::collections::HashSet;
 
 /// The same case must fail where placement is not random, or it proves nothing.

@@ -1,7 +1,7 @@
 //! When free memory goes back: by the allowance, after `DFWMALLOC_PURGE_DELAY_MS`, and with `DFWMALLOC_BACKGROUND`.
 
-use crate::cases::{MAIN, build, case, chosen, ours};
-use dfwmalloc_tests::stdout_of;
+use crate::cases::{MAIN, build, chosen, ours};
+use dfwmalloc_tests::{case, stdout_of};
 
 const DELAY: &str = "DFWMALLOC_PURGE_DELAY_MS";
 const BACKGROUND: &str = "DFWMALLOC_BACKGROUND";

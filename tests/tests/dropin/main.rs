@@ -4,7 +4,6 @@
 
 #[macro_use]
 mod cases;
-mod dump;
 
 mod address_space;
 mod api;

@@ -1,6 +1,8 @@
 //! Faults that stop the program with a message.
 
-use crate::cases::{ALL, build, case, chosen, ours};
+use dfwmalloc_tests::case;
+
+use crate::cases::{ALL, build, chosen, ours};
 use std::os::unix::process::ExitStatusExt;
 
 const DOUBLE_FREE: &[&str] = &["double free"];

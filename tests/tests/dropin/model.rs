@@ -1,8 +1,7 @@
 //! Seeded random operations against a shadow model, with a heap audit after each turn.
 
-use crate::cases::{ALL, INSPECTABLE, build, case, chosen, passes};
-use crate::dump::Dump;
-use dfwmalloc_tests::Target;
+use crate::cases::{ALL, INSPECTABLE, build, chosen, passes};
+use dfwmalloc_tests::{Target, UsedSlots, case};
 use std::collections::BTreeSet;
 use std::process::Command;
 
@@ -16,12 +15,12 @@ fn heap_agrees_with_the_model() {
 /// The slots that the dump shows as used, less one for each block of the model.
 fn slots_beyond_the_model(target: &mut Target, variant: &str) -> BTreeSet<u64> {
     let line = target.read_line();
-    let dump = Dump::take(target.pid());
-    let mut slots: BTreeSet<u64> = dump.used.keys().copied().collect();
+    let used = UsedSlots::of(target.pid());
+    let mut slots: BTreeSet<u64> = used.0.keys().copied().collect();
     for block in line.split(' ').skip(1) {
         let (start, length) = block.split_once(':').unwrap();
         let [start, length] = [start, length].map(|number| u64::from_str_radix(number, 16).unwrap());
-        let slot = dump.used_slot_around(start, length);
+        let slot = used.around(start, length);
         assert!(
             slot.is_some_and(|slot| slots.remove(&slot)),
             "{variant}: no used slot of its own for {block}"

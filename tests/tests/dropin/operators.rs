@@ -1,7 +1,7 @@
 //! The C++ operators, with each way of linking the runtime, and with others in front of us.
 
-use crate::cases::{ALL, MAIN, build, build_library, case, chosen, passes};
-use dfwmalloc_tests::{dist, library, stdout_of};
+use crate::cases::{ALL, MAIN, build, build_library, chosen, passes};
+use dfwmalloc_tests::{case, dist, library, stdout_of};
 
 cases!("operators.cpp" on ALL:
     every_operator_allocates_or_frees,

@@ -101,7 +101,7 @@ fn the_example_shows_the_size_classes() {
 }
 
 #[track_caller]
-fn assert_refused(command: &mut Command, message: &str) {
+fn assert_does_not_build(command: &mut Command, message: &str) {
     let output = command.output().unwrap();
     let errors = String::from_utf8_lossy(&output.stderr);
     assert!(!output.status.success() && errors.contains(message), "{command:?}: {errors}");
@@ -133,11 +133,11 @@ fn bad_values_do_not_compile() {
     ] {
         let variables = settings.split(' ').filter_map(|setting| setting.split_once('='));
         let variables = variables.map(|(name, value)| (format!("DFWMALLOC_{name}"), value));
-        assert_refused(check_config(folder.path()).envs(variables), message);
+        assert_does_not_build(check_config(folder.path()).envs(variables), message);
     }
     let presets = ["--cfg=feature=\"compact\"", "--cfg=feature=\"enterprise\""];
-    assert_refused(check_config(folder.path()).args(presets), "exclude each other");
-    assert_refused(&mut make("DFWMALLOC_RATIO=1100"), "DFWMALLOC_RATIO is no build option");
+    assert_does_not_build(check_config(folder.path()).args(presets), "exclude each other");
+    assert_does_not_build(&mut make("DFWMALLOC_RATIO=1100"), "DFWMALLOC_RATIO is no build option");
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! On a system that is not supported, the start stops with one sentence.
 
-use crate::cases::{MAIN, build, case, ours};
+use dfwmalloc_tests::case;
+
+use crate::cases::{MAIN, build, ours};
 
 #[test]
 fn an_old_glibc_or_another_page_size_stops_the_start() {

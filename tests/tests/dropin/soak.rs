@@ -1,8 +1,7 @@
 //! Threads, forks, trims, audits and dumps, all at once.
 
-use crate::cases::{ALL, INSPECTABLE, build, case, chosen};
-use crate::dump::Dump;
-use dfwmalloc_tests::Target;
+use crate::cases::{ALL, INSPECTABLE, build, chosen};
+use dfwmalloc_tests::{Target, UsedSlots, case};
 use std::time::{Duration, Instant};
 
 #[derive(Debug, Default)]
@@ -21,13 +20,12 @@ fn soak(variant: &str, rest: Duration, is_done: impl Fn(&Progress) -> bool) -> P
     let mut target = Target::start(command.env("DFWMALLOC_FRAGTOOL", "1"));
     let mut progress = Progress::default();
     while !is_done(&progress) {
-        target.send("");
-        let counts: Vec<u64> = target.read_line().split(' ').map(|count| count.parse().unwrap()).collect();
+        let counts: Vec<u64> = target.tell("").split(' ').map(|count| count.parse().unwrap()).collect();
         (progress.operations, progress.threads, progress.forks) = (counts[0], counts[1], counts[2]);
         progress.peak_rss = progress.peak_rss.max(counts[3]);
         assert!(progress.peak_rss < 1 << 30, "{variant}: {progress:?}");
         if INSPECTABLE.contains(&variant) {
-            assert!(!Dump::take(target.pid()).used.is_empty(), "{variant}");
+            assert!(!UsedSlots::of(target.pid()).0.is_empty(), "{variant}");
             progress.dumps += 1;
         }
         std::thread::sleep(Duration::from_millis(20) + 10 * rest);

@@ -1,8 +1,7 @@
 //! Threads, `fork`, and the two ends of a process's life.
 
-use crate::cases::{ALL, INSPECTABLE, LEAN, MAIN, build, build_library, case, chosen, passes};
-use crate::dump::Dump;
-use dfwmalloc_tests::{Target, stdout_of};
+use crate::cases::{ALL, INSPECTABLE, LEAN, MAIN, build, build_library, chosen, passes};
+use dfwmalloc_tests::{Target, UsedSlots, case, stdout_of};
 
 cases!("threads.c" on MAIN: ten_thousand_threads_at_once);
 
@@ -46,9 +45,9 @@ fn forked_child_can_be_dumped() {
         let mut parent = Target::start(command.env("DFWMALLOC_FRAGTOOL", "1"));
         let line = parent.read_line();
         let (child, block) = line.split_once(" 0x").expect("a process id and an address");
-        let dump = Dump::take(child.parse().unwrap());
+        let used = UsedSlots::of(child.parse().unwrap());
         let block = u64::from_str_radix(block, 16).unwrap();
-        assert!(dump.used_slot_around(block, 777).is_some(), "{variant}: the child's block is missing");
+        assert!(used.around(block, 777).is_some(), "{variant}: the child's block is missing");
         parent.send("");
         assert!(parent.finish().success(), "{variant}");
     }

@@ -8,7 +8,10 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Call, Request};
-use dfwmalloc_tests::{Target, stdout_of};
+use dfwmalloc_tests::{
+    Target, armed, assert_mentions, dump_of, parse, proc_file, stdout_of, text, tool_on, used_of_size,
+    wait_until,
+};
 
 use crate::support::*;
 
@@ -47,7 +50,7 @@ fn signals_inside_malloc_keep_errno_and_the_heap() {
             _ => assert_eq!(method(&dump_of(target.pid(), &[])), "signal"),
         }
     }
-    assert_eq!(tell(&mut target, ""), "ok");
+    assert_eq!(target.tell(""), "ok");
 }
 
 #[test]
@@ -68,7 +71,7 @@ fn several_tools_at_once_all_get_a_whole_dump() {
 fn a_tool_that_dies_mid_dump_does_not_take_the_target_with_it() {
     let mut target = target_after(&[LARGE_HEAP, "churn"]);
     drop(begin_dump(&target, 0));
-    assert_eq!(tell(&mut target, ""), "ok");
+    assert_eq!(target.tell(""), "ok");
     assert_eq!(method(&dump_of(target.pid(), &[])), "signal");
 }
 
@@ -76,7 +79,7 @@ fn a_tool_that_dies_mid_dump_does_not_take_the_target_with_it() {
 fn a_tool_that_stops_reading_is_given_up_and_gets_no_end_line() {
     let mut target = target_after(&[LARGE_HEAP, "churn"]);
     let (mut pipe, mut received) = begin_dump(&target, 0);
-    assert_eq!(tell(&mut target, ""), "ok");
+    assert_eq!(target.tell(""), "ok");
     pipe.read_to_end(&mut received).unwrap();
     assert!(received.len() > 4096 && !text(&received).contains("# end"));
 }
@@ -87,7 +90,7 @@ fn a_slow_reader_of_the_tools_output_does_not_hold_the_target() {
     let mut tool = tool_on(target.pid(), &[]).stdout(Stdio::piped()).spawn().unwrap();
     let mut received = vec![0];
     tool.stdout.as_mut().unwrap().read_exact(&mut received).unwrap();
-    assert_eq!(tell(&mut target, "pending"), "none");
+    assert_eq!(target.tell("pending"), "none");
     received.extend(tool.wait_with_output().unwrap().stdout);
     assert!(used_of_size(&parse(&text(&received)), 16) >= 1_200_000);
 }
@@ -105,10 +108,10 @@ fn a_closed_output_is_no_error() {
 fn a_log_that_is_closed_or_full_does_not_hurt() {
     for is_closed in [true, false] {
         let (reader, writer) = std::io::pipe().unwrap();
-        let mut target = start(armed(target_program()).stderr(writer));
+        let mut target = Target::ready(armed("fragtool", target_program()).stderr(writer));
         let _open_reader = (!is_closed).then_some(reader);
-        tell(&mut target, LARGE_HEAP);
-        assert_eq!(tell(&mut target, "raise"), "ok");
+        target.tell(LARGE_HEAP);
+        assert_eq!(target.tell("raise"), "ok");
     }
 }
 
@@ -126,7 +129,7 @@ fn the_handler_writes_to_nothing_but_a_pipe_and_follows_no_link() {
 
     [to_file, to_link, to_nothing].into_iter().for_each(|call| send(&target, call));
     // The second answer comes after a return from the kernel, and so after the handlers.
-    assert_eq!([tell(&mut target, "pending"), tell(&mut target, "pending")][1], "none");
+    assert_eq!([target.tell("pending"), target.tell("pending")][1], "none");
     assert_eq!(fs::read_to_string(&file).unwrap(), "kept");
     assert_eq!(other_pipe.read(&mut [0]).unwrap(), 0);
     [file, link].into_iter().for_each(|path| fs::remove_file(path).unwrap());
@@ -137,7 +140,7 @@ fn dumps_leave_no_descriptor_mapping_or_memory_behind() {
     let mut target = target_after(&[LARGE_HEAP]);
     let mut footprint = || {
         let resident = dump_of(target.pid(), &[]).metadata().rss_anon.unwrap();
-        tell(&mut target, "pending");
+        target.tell("pending");
         let descriptors = fs::read_dir(format!("/proc/{}/fd", target.pid())).unwrap().count();
         (resident, descriptors, proc_file(target.pid(), "maps"))
     };

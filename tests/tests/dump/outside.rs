@@ -1,9 +1,13 @@
 //! Dumps with no signal: reading memory from outside, and falling back to that.
 
 use std::fs;
+use std::process::Command;
 
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, preloaded, stdout_of};
+use dfwmalloc_tests::{
+    Target, armed, assert_mentions, assert_refused, dump_of, library, parse, proc_file, signal, stdout_of,
+    text, tool, tool_on, used_of_size, wait_until,
+};
 
 use crate::support::*;
 
@@ -23,17 +27,17 @@ fn a_signal_that_is_blocked_reset_or_ignored_is_not_sent() {
     for (command, why, remedy) in cases {
         let mut target = target_after(&["hold 416 3", command]);
         assert_falls_back(&target, why, remedy);
-        assert_eq!(tell(&mut target, "pending"), "none");
+        assert_eq!(target.tell("pending"), "none");
     }
 }
 
 #[test]
 fn a_signal_that_the_program_would_take_by_sigwait_is_not_sent() {
     let mut target = target_after(&["hold 416 3"]);
-    let waiter: u32 = tell(&mut target, "sigwait").parse().unwrap();
+    let waiter: u32 = target.tell("sigwait").parse().unwrap();
     wait_until(|| proc_file(waiter, "syscall").starts_with("128 "));
     assert_falls_back(&target, "sigwait", "Leave that signal out");
-    assert_eq!(tell(&mut target, "pending"), "none");
+    assert_eq!(target.tell("pending"), "none");
 }
 
 #[test]
@@ -61,7 +65,7 @@ fn no_signal_does_not_end_a_poll() {
         let mut target = target_after(&["poll"]);
         wait_until(|| proc_file(target.pid(), "syscall").starts_with("271 "));
         dump_of(target.pid(), arguments);
-        assert_eq!(tell(&mut target, ""), outcome);
+        assert_eq!(target.tell(""), outcome);
     }
 }
 
@@ -73,7 +77,7 @@ fn report_and_diff_do_not_end_a_poll() {
     for arguments in [&["report"][..], &["report", "--json"], &["diff", &pid]] {
         assert_mentions(&stdout_of(&mut tool_on(target.pid(), arguments)), &[&pid]);
     }
-    assert_eq!(tell(&mut target, ""), "undisturbed");
+    assert_eq!(target.tell(""), "undisturbed");
 }
 
 #[test]
@@ -88,10 +92,10 @@ fn signal_and_memory_give_the_same_rows() {
 fn no_signal_needs_neither_the_variable_nor_the_librarys_name_or_file() {
     let folder = tempfile::tempdir().unwrap();
     let copy = folder.path().join("renamed.so");
-    fs::copy(dfwmalloc_tests::library("fragtool"), &copy).unwrap();
-    let mut target = start(preloaded("glibc", target_program()).env("LD_PRELOAD", &copy));
+    fs::copy(library("fragtool"), &copy).unwrap();
+    let mut target = Target::ready(Command::new(target_program()).env("LD_PRELOAD", &copy));
     fs::remove_file(copy).unwrap();
-    tell(&mut target, "hold 416 3");
+    target.tell("hold 416 3");
     assert_eq!(used_of_size(&dump_of(target.pid(), &["--no-signal"]), 416), 3);
     assert_eq!(used_of_size(&dump_of(target.pid(), &[]), 416), 3);
 }
@@ -99,8 +103,8 @@ fn no_signal_needs_neither_the_variable_nor_the_librarys_name_or_file() {
 #[test]
 fn other_geometries_are_read_by_their_own_description() {
     for variant in ["compact", "enterprise"] {
-        let mut target = start(preloaded(variant, target_program()).env("DFWMALLOC_FRAGTOOL", "1"));
-        tell(&mut target, "fragment 2048 3000 3");
+        let mut target = Target::ready(&mut armed(variant, target_program()));
+        target.tell("fragment 2048 3000 3");
         let from_outside = dump_of(target.pid(), &["--no-signal"]);
         assert_eq!(used_of_size(&from_outside, 2048), 1000);
         assert_eq!(slots(&from_outside), slots(&dump_of(target.pid(), &[])));
@@ -119,7 +123,7 @@ fn a_block_with_a_damaged_descriptor_is_skipped_and_counted() {
     let mut target = target_after(&["hold 416 500"]);
     let before = dump_of(target.pid(), &[]);
     let (start, index) = heap_of_last_block(&before);
-    tell(&mut target, &format!("poke {} 64 0xff", start - 64 * (index + 1)));
+    target.tell(&format!("poke {} 64 0xff", start - 64 * (index + 1)));
     for arguments in [&[][..], &["--no-signal"]] {
         let output = tool_on(target.pid(), arguments).output().unwrap();
         let after = parse(&text(&output.stdout));

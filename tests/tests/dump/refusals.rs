@@ -4,18 +4,21 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, compile, preloaded};
+use dfwmalloc_tests::{
+    Target, armed, assert_mentions, assert_refused, compile, parse, proc_file, signal, text, tool, tool_on,
+    used_of_size, wait_until,
+};
 
 use crate::support::*;
 
 /// A trim is refused, and a dump is read from outside. The signal would kill these targets, so an answer shows that
 /// none was sent. Returns the dump, and what the tool said with it.
 fn assert_only_read(mut target: Target, phrases: &[&str]) -> (Dump, String) {
-    tell(&mut target, "hold 416 3");
+    target.tell("hold 416 3");
     assert_refused(&mut tool_on(target.pid(), &["trim"]), phrases);
     let output = tool_on(target.pid(), &[]).output().unwrap();
     let dump = parse(&text(&output.stdout));
-    assert_eq!((method(&dump), &*tell(&mut target, "pending")), ("memory", "none"));
+    assert_eq!((method(&dump), &*target.tell("pending")), ("memory", "none"));
     (dump, text(&output.stderr))
 }
 
@@ -35,7 +38,7 @@ fn a_process_that_has_exited() {
 #[test]
 fn a_thread_id() {
     let mut target = target_after(&[]);
-    let thread = tell(&mut target, "sigwait");
+    let thread = target.tell("sigwait");
     assert_refused(&mut tool(&[&thread]), &["is a thread of process", &target.pid().to_string()]);
 }
 
@@ -53,14 +56,16 @@ fn bad_arguments() {
 
 #[test]
 fn library_not_loaded() {
-    let (dump, said) =
-        assert_only_read(start(&mut Command::new(target_program())), &["injects nothing", "malloc_trim"]);
+    let (dump, said) = assert_only_read(
+        Target::ready(&mut Command::new(target_program())),
+        &["injects nothing", "malloc_trim"],
+    );
     assert!(dump.metadata().glibc.is_some() && said.is_empty(), "{said}");
 }
 
 #[test]
 fn the_library_that_takes_no_requests() {
-    let target = start(preloaded("default", target_program()).env("DFWMALLOC_FRAGTOOL", "1"));
+    let target = Target::ready(&mut armed("default", target_program()));
     let (dump, _) = assert_only_read(target, &["libdfwmalloc.so", "libdfwmalloc-fragtool.so"]);
     assert_eq!(used_of_size(&dump, 416), 3);
 }
@@ -68,9 +73,9 @@ fn the_library_that_takes_no_requests() {
 #[test]
 fn variable_unset_empty_or_zero() {
     for value in [None, Some(""), Some("0")] {
-        let mut command = armed(target_program());
+        let mut command = armed("fragtool", target_program());
         command.env_remove("DFWMALLOC_FRAGTOOL").envs(value.map(|value| ("DFWMALLOC_FRAGTOOL", value)));
-        let target = start(&mut command);
+        let target = Target::ready(&mut command);
         assert!(!proc_file(target.pid(), "maps").contains("beacon"));
         let (dump, said) =
             assert_only_read(target, &["DFWMALLOC_FRAGTOOL is not set", "DFWMALLOC_FRAGTOOL=1"]);
@@ -80,7 +85,7 @@ fn variable_unset_empty_or_zero() {
 }
 
 fn failing(beacon: &str, mode: &str) -> Target {
-    start(Command::new(compile("tests/programs/dump/failing.c", &[])).args([beacon, mode]))
+    Target::ready(Command::new(compile("tests/programs/dump/failing.c", &[])).args([beacon, mode]))
 }
 
 #[test]

@@ -3,7 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, skip, stdout_of};
+use dfwmalloc_tests::{
+    Target, assert_mentions, assert_refused, parse, proc_file, skip, stdout_of, tool, tool_on, used_of_size,
+    wait_until, without_ptrace,
+};
 
 use crate::support::*;
 
@@ -36,8 +39,8 @@ fn run_needs_no_new_system_call() {
     let file = tempfile::NamedTempFile::new().unwrap();
     for mut command in on_old_kernels(&["run", "-o", file.path().to_str().unwrap()]) {
         fs::write(&file, "").unwrap();
-        let mut running = start(command.arg(target_program()));
-        tell(&mut running, "hold 416 9");
+        let mut running = Target::ready(command.arg(target_program()));
+        running.tell("hold 416 9");
         running.send("exit 3");
         assert_eq!(running.finish().code(), Some(3));
         let dump = parse(&fs::read_to_string(&file).unwrap());
@@ -56,19 +59,13 @@ fn watch_sees_an_exit_with_no_pidfd() {
     }
 }
 
-fn without_ptrace(pid: u32, arguments: &[&str]) -> Command {
-    let mut command = tool_on(pid, arguments);
-    command.env("LD_PRELOAD", compile("tests/programs/dump/no_ptrace.c", &["-shared", "-fPIC"]));
-    command
-}
-
 #[test]
 fn report_uses_the_signal_where_it_may_not_read() {
     let mut target = target_after(&["poll"]);
     wait_until(|| proc_file(target.pid(), "syscall").starts_with("271 "));
     assert_refused(&mut without_ptrace(target.pid(), &["--no-signal"]), &["no permission to read"]);
     stdout_of(&mut without_ptrace(target.pid(), &["report"]));
-    assert_eq!(tell(&mut target, ""), "interrupted");
+    assert_eq!(target.tell(""), "interrupted");
 }
 
 /// Waits until the thread is in `sigwait`, and says whether the kernel shows that without ptrace.
@@ -95,15 +92,15 @@ fn a_thread_in_sigwait_is_passed_over_for_one_that_runs_the_handler() {
             assert_eq!((method(&dump), used_of_size(&dump, 416)), ("signal", 3));
         }
         assert_mentions(&stdout_of(&mut without_ptrace(target.pid(), &["trim"])), &["RSS after"]);
-        assert_eq!(tell(&mut target, "pending"), "none");
+        assert_eq!(target.tell("pending"), "none");
     }
 }
 
 #[test]
 fn where_only_sigwait_could_take_the_signal_the_tool_says_that_it_cannot_tell() {
     let mut target = target_after(&[]);
-    if is_seen_in_sigwait(&tell(&mut target, "sigwait")) {
+    if is_seen_in_sigwait(&target.tell("sigwait")) {
         assert_refused(&mut without_ptrace(target.pid(), &[]), &["cannot see which signals", "SYS_PTRACE"]);
-        assert_eq!(tell(&mut target, "pending"), "none");
+        assert_eq!(target.tell("pending"), "none");
     }
 }

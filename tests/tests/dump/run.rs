@@ -7,20 +7,23 @@ use std::path::Path;
 use std::process::Command;
 
 use dfwmalloc_protocol::dump::{Dump, Packing};
-use dfwmalloc_tests::{Target, compile, dist, library, stdout_of};
+use dfwmalloc_tests::{
+    Target, assert_failure, assert_mentions, assert_refused, compile, dist, dump_of, library, parse,
+    proc_file, saved, signal, stdout_of, text, tool, tool_on, used_of_size, wait_until,
+};
 
 use crate::support::*;
 
 /// Runs `target.c`, and returns the tool, the program's id and the tool's further messages.
 pub fn run_target(options: &[&str]) -> (Target, u32, BufReader<PipeReader>) {
     let (reader, writer) = std::io::pipe().unwrap();
-    let running = start(tool(&["run"]).args(options).arg("--").arg(target_program()).stderr(writer));
+    let running = Target::ready(tool(&["run"]).args(options).arg("--").arg(target_program()).stderr(writer));
     let (mut messages, mut line) = (BufReader::new(reader), String::new());
     messages.read_line(&mut line).unwrap();
     (running, line.trim_end().rsplit_once("PID ").unwrap().1.parse().unwrap(), messages)
 }
 
-fn saved(file: &Path) -> Dump {
+fn dump_in(file: &Path) -> Dump {
     parse(&fs::read_to_string(file).unwrap())
 }
 
@@ -45,7 +48,7 @@ fn the_id_of_a_wrapper_leads_to_the_programs() {
 fn signals_are_forwarded() {
     for number in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1] {
         let (mut running, pid, _) = run_target(&[]);
-        tell(&mut running, &format!("exit-on {number}"));
+        running.tell(&format!("exit-on {number}"));
         signal(running.pid(), number);
         wait_until(|| proc_file(pid, "status").is_empty());
         assert_eq!(running.finish().code(), Some(number));
@@ -59,11 +62,11 @@ fn the_dump_at_exit_is_the_programs_own_and_not_its_childrens() {
         let file = folder.path().join("dump.txt");
         let (mut running, pid, _) = run_target(&["-o", file.to_str().unwrap()]);
         for command in ["run-a-child", "hold 416 9", "close-descriptors"] {
-            tell(&mut running, command);
+            running.tell(command);
         }
         running.send(ending);
         assert_eq!(running.finish().code(), Some(3));
-        let dump = saved(&file);
+        let dump = dump_in(&file);
         assert_eq!(
             (method(&dump), dump.metadata().pid, used_of_size(&dump, 416)),
             ("exit", Some(pid.into()), 9)
@@ -76,7 +79,7 @@ fn the_dump_at_exit_follows_exec_and_can_be_crypto() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("dump.txt");
     stdout_of(tool(&["run", "--crypto", "-o"]).arg(&file).args(["--", "sh", "-c", "exec ls /"]));
-    let dump = saved(&file);
+    let dump = dump_in(&file);
     assert_eq!(dump.metadata().command.as_deref(), Some("ls /"));
     assert!(dump.rows().iter().any(|row| row.packing == Packing::Crypto));
 }
@@ -86,17 +89,16 @@ fn a_forwarded_signal_that_kills_still_leaves_a_dump() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("dump.txt");
     let (mut running, pid, _messages) = run_target(&["-o", file.to_str().unwrap()]);
-    tell(&mut running, "hold 416 9");
+    running.tell("hold 416 9");
     signal(running.pid(), libc::SIGTERM);
     wait_until(|| proc_file(pid, "status").is_empty());
     assert_eq!(running.finish().code(), Some(128 + libc::SIGTERM));
-    assert_eq!(used_of_size(&saved(&file), 416), 9);
+    assert_eq!(used_of_size(&dump_in(&file), 416), 9);
 }
 
 #[test]
 fn a_killed_program_leaves_the_old_file_and_a_message() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, "old").unwrap();
+    let file = saved("old");
     let (running, pid, messages) = run_target(&["-o", file.path().to_str().unwrap()]);
     signal(pid, libc::SIGKILL);
     assert_mentions(&std::io::read_to_string(messages).unwrap(), &["no dump was saved", "signal 9"]);
@@ -110,11 +112,11 @@ fn every_saves_a_series_that_ends_with_the_exit() {
     let (mut running, _, mut messages) =
         run_target(&["--every", "20ms", "-o", folder.path().to_str().unwrap()]);
     assert!(messages.by_ref().lines().any(|line| line.unwrap().contains("dump-000002.txt")));
-    tell(&mut running, "hold 416 9");
+    running.tell("hold 416 9");
     assert!(running.finish().success());
     let series = crate::watch::series_in(folder.path());
     assert_eq!((series[0], series[series.len() - 1]), (0, 9));
-    assert_eq!(method(&saved(&folder.path().join(format!("dump-{:06}.txt", series.len())))), "exit");
+    assert_eq!(method(&dump_in(&folder.path().join(format!("dump-{:06}.txt", series.len())))), "exit");
 }
 
 #[test]
@@ -140,8 +142,7 @@ fn the_library_is_found_beside_a_tool_in_a_folder_with_spaces() {
 fn a_static_program_is_explained_also_behind_a_script() {
     let program = compile("tests/programs/dump/failing.c", &["-static"]);
     assert_refused(tool(&["run", "--"]).arg(&program), &["statically linked", "Link it"]);
-    let script = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&script, format!("#! {} -x\n", program.display())).unwrap();
+    let script = saved(format!("#! {} -x\n", program.display()));
     fs::set_permissions(&script, fs::Permissions::from_mode(0o700)).unwrap();
     assert_refused(tool(&["run", "--"]).arg(script.path()), &["statically linked"]);
 }
@@ -166,7 +167,8 @@ fn a_dump_from_before_a_signal_does_not_follow_later_ones() {
     let mut command = tool(&["run", "--every", "20ms", "-o"]);
     // The shell outlives the hang-up, and then dies with no dump.
     let script = "trap 'echo hung up' HUP; echo ready; until read line; do :; done; kill -KILL $$";
-    let mut running = start(command.arg(folder.path()).args(["--", "sh", "-c", script]).stderr(writer));
+    let mut running =
+        Target::ready(command.arg(folder.path()).args(["--", "sh", "-c", script]).stderr(writer));
     drop(command);
     let messages = std::thread::spawn(|| std::io::read_to_string(reader).unwrap());
     signal(running.pid(), libc::SIGHUP);

@@ -6,7 +6,9 @@ use std::path::Path;
 use std::process::Command;
 
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_tests::{Target, stdout_of};
+use dfwmalloc_tests::{
+    Target, assert_mentions, parse, proc_file, signal, stdout_of, tool, used_of_size, wait_until,
+};
 
 use crate::run::run_target;
 use crate::support::*;
@@ -39,8 +41,9 @@ fn a_closed_stream_stays_closed() {
 #[test]
 fn an_inherited_alarm_and_real_time_signals_reach_the_program() {
     // Blocked, the alarm waits for the tool however slowly that starts. The target unblocks it.
-    let mut alarmed =
-        start(launched(&[("block", libc::SIGALRM), ("alarm", 1)], &tool(&["run"])).arg(target_program()));
+    let mut alarmed = Target::ready(
+        launched(&[("block", libc::SIGALRM), ("alarm", 1)], &tool(&["run"])).arg(target_program()),
+    );
     alarmed.send("unblock");
     wait_until(|| proc_file(alarmed.pid(), "status").contains("zombie"));
     assert_eq!(alarmed.finish().code(), Some(128 + libc::SIGALRM));
@@ -55,7 +58,7 @@ fn a_signal_from_the_program_to_its_parent_does_not_come_back() {
     // Of two pending signals the lower is handled first, so the test's would arrive after the program's.
     let script = "trap 'echo back' USR1; trap 'echo next; exit' USR2; kill -USR1 $PPID; echo ready; \
                   while [ -e /proc/$PPID ]; do sleep 0.01; done";
-    let mut running = start(&mut tool(&["run", "sh", "-c", script]));
+    let mut running = Target::ready(&mut tool(&["run", "sh", "-c", script]));
     signal(running.pid(), libc::SIGUSR2);
     running.expect("next");
 }
@@ -67,7 +70,7 @@ fn a_write_that_fails_for_the_tool_ends_neither_it_nor_the_program() {
     let mut command = Command::new("sh");
     command.args(["-c", "ulimit -f 0; exec \"$@\"", "sh"]).arg(tool(&[]).get_program());
     command.args(["run", "--every", "20ms", "-o"]).arg(folder.path()).arg(target_program());
-    let mut running = start(command.stderr(writer));
+    let mut running = Target::ready(command.stderr(writer));
     drop(command);
     assert!(BufReader::new(reader).lines().any(|line| line.unwrap().contains("File too large")));
     // With nobody to read them, the tool's last words raise SIGPIPE.
@@ -83,7 +86,7 @@ fn series(folder: &Path) -> Vec<Dump> {
 /// Has the target fork twice, and returns once the tool follows the daemon.
 fn daemon_under_run(folder: &Path, every: &str) -> (Target, u32, BufReader<PipeReader>) {
     let (mut running, _, mut messages) = run_target(&["--every", every, "-o", folder.to_str().unwrap()]);
-    let daemon = tell(&mut running, "daemon");
+    let daemon = running.tell("daemon");
     let mut line = String::new();
     while !line.contains(&format!("left process {daemon} running")) {
         assert!(messages.read_line(&mut line).unwrap() > 0, "{line}");
@@ -96,7 +99,7 @@ fn the_series_follows_a_daemon_and_so_does_a_signal() {
     let folder = tempfile::tempdir().unwrap();
     let (mut running, daemon, messages) = daemon_under_run(folder.path(), "20ms");
     let messages = std::thread::spawn(|| std::io::read_to_string(messages).unwrap());
-    tell(&mut running, "hold 416 9");
+    running.tell("hold 416 9");
     wait_until(|| series(folder.path()).last().is_some_and(|dump| used_of_size(dump, 416) == 9));
     signal(running.pid(), libc::SIGTERM);
     wait_until(|| proc_file(daemon, "status").is_empty());
@@ -113,14 +116,14 @@ fn a_hang_up_ends_the_series_and_spares_the_daemon() {
     let mut line = String::new();
     messages.read_line(&mut line).unwrap();
     assert_mentions(&line, &["runs on"]);
-    assert_eq!(tell(&mut running, "pending"), "none");
+    assert_eq!(running.tell("pending"), "none");
     assert_eq!(running.finish().code(), Some(0));
 }
 
 #[test]
 fn what_a_failed_program_leaves_behind_is_not_followed() {
     let script = "exec 3<&0; cat <&3 > /dev/null & echo ready; exit 3";
-    let running = start(&mut tool(&["run", "--every", "1h", "sh", "-c", script]));
+    let running = Target::ready(&mut tool(&["run", "--every", "1h", "sh", "-c", script]));
     wait_until(|| proc_file(running.pid(), "status").contains("zombie"));
     assert_eq!(running.finish().code(), Some(3));
 }
@@ -134,7 +137,7 @@ fn the_exit_of_an_adopted_orphan_is_not_taken_for_the_programs() {
     let mut command = tool(&["run", "--every", "1h", "-o"]);
     let mut running = Target::start(command.arg(folder.path()).args(["sh", "-c", script]));
     let program: u32 = running.read_line().parse().unwrap();
-    let orphan = tell(&mut running, "go").parse().unwrap();
+    let orphan = running.tell("go").parse().unwrap();
     wait_until(|| proc_file(orphan, "status").is_empty());
     signal(program, libc::SIGUSR1);
     assert!(running.finish().success());

@@ -1,16 +1,16 @@
 //! `trim` returns what the dump promised.
 
 use dfwmalloc_analysis::Analysis;
-use dfwmalloc_tests::stdout_of;
+use dfwmalloc_tests::{Target, armed, dump_of, stdout_of, tool_on, used_of_size};
 
 use crate::support::*;
 
 #[test]
 fn trim_returns_the_releasable_bytes_of_running_and_sleeping_threads() {
-    let mut target = start(armed(target_program()).env("DFWMALLOC_PURGE_DELAY_MS", "3600000"));
-    for command in ["fragment 256 150000 100", "fragment-in-sleeper 1000 40000 50", "fragment 200000 100 4"] {
-        tell(&mut target, command);
-    }
+    let commands = ["fragment 256 150000 100", "fragment-in-sleeper 1000 40000 50", "fragment 200000 100 4"];
+    let target =
+        Target::ready(armed("fragtool", target_program()).env("DFWMALLOC_PURGE_DELAY_MS", "3600000"))
+            .after(&commands);
     let before = dump_of(target.pid(), &[]);
     let printed = stdout_of(&mut tool_on(target.pid(), &["trim"]));
     let after = dump_of(target.pid(), &[]);

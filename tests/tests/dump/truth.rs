@@ -6,14 +6,17 @@ use std::os::unix::ffi::OsStrExt;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::{Dump, Packing};
-use dfwmalloc_tests::{Target, compile, preloaded, root, stdout_of};
+use dfwmalloc_tests::{
+    Target, armed, compile, dump_of, parse, proc_file, root, skip, stdout_of, tool_on, used_of_size,
+    wait_until,
+};
 
 use crate::support::*;
 
 /// `known.cpp`, and the size of each block that it holds by address.
 fn known_heap(variant: &str) -> (Target, BTreeMap<u64, u64>) {
     let program = compile("tests/programs/dump/known.cpp", &[]);
-    let mut target = Target::start(preloaded(variant, program).env("DFWMALLOC_FRAGTOOL", "1"));
+    let mut target = Target::start(&mut armed(variant, program));
     let mut held = BTreeMap::new();
     while let Some((address, size)) = target.read_line().split_once(' ') {
         held.insert(address.parse().unwrap(), size.parse().unwrap());
@@ -69,9 +72,9 @@ fn packings_follow_the_library_and_the_slot_size() {
 fn private_arenas_are_dumped_also_in_the_debug_library() {
     // With its fences, a debug block of 352 bytes takes a slot of 416.
     for (variant, size) in [("fragtool", 416), ("debug", 352)] {
-        let mut target = start(preloaded(variant, target_program()).env("DFWMALLOC_FRAGTOOL", "1"));
-        tell(&mut target, &format!("hold {size} 5"));
-        tell(&mut target, &format!("hold-in-private-arena {size} 70"));
+        let mut target = Target::ready(&mut armed(variant, target_program()));
+        target.tell(&format!("hold {size} 5"));
+        target.tell(&format!("hold-in-private-arena {size} 70"));
         let dump = dump_of(target.pid(), &[]);
         let own = dump.metadata().threads[0].arena;
         let private = dump.rows().iter().filter(|row| row.slot_size == 416 && row.arena != own);
@@ -105,7 +108,8 @@ fn slots_that_wait_in_a_cache_and_were_never_handed_out_are_not_freed() {
 #[test]
 fn the_notes_describe_the_process() {
     let program = target_program();
-    let target = start(armed(&program).arg(std::ffi::OsStr::from_bytes(b"two\nlines\xff")));
+    let target =
+        Target::ready(armed("fragtool", &program).arg(std::ffi::OsStr::from_bytes(b"two\nlines\xff")));
     for (arguments, way) in [(&[][..], "signal"), (&["--no-signal"], "memory")] {
         let dump = dump_of(target.pid(), arguments);
         let notes = dump.metadata();
@@ -134,11 +138,11 @@ fn pages_that_were_only_read_are_not_resident() {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     let version: Vec<u32> = release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
     if version < vec![6, 7] {
-        return dfwmalloc_tests::skip("before Linux 6.7 the zero page cannot be told apart");
+        return skip("before Linux 6.7 the zero page cannot be told apart");
     }
     let mut target = target_after(&[]);
-    let address = u64::from_str_radix(&tell(&mut target, "read-zeros 1000000")[2..], 16).unwrap();
-    tell(&mut target, &format!("poke {} 1 1", address + 5 * 4096));
+    let address = u64::from_str_radix(&target.tell("read-zeros 1000000")[2..], 16).unwrap();
+    target.tell(&format!("poke {} 1 1", address + 5 * 4096));
     for arguments in [&[][..], &["--no-signal"]] {
         let dump = dump_of(target.pid(), arguments);
         let mask = dump.rows()[dump.row_at(address).unwrap()].resident_mask.clone().unwrap();
@@ -151,7 +155,8 @@ fn dumps_under_load_keep_the_invariants_and_the_slots_that_stay() {
     let target = target_after(&["fragment 2048 3000 3", "churn-in-thread", "churn-in-thread"]);
     for round in 0..30 {
         let dump = dump_of(target.pid(), if round % 2 == 0 { &[] } else { &["--no-signal"] });
-        let first = dump.metadata().threads.iter().find(|thread| thread.tid == target.pid().into()).unwrap();
+        let first =
+            dump.metadata().threads.iter().find(|thread| thread.tid == u64::from(target.pid())).unwrap();
         let rows = dump.rows().iter().filter(|row| row.arena == first.arena && row.slot_size == 2048);
         assert_eq!(rows.map(|row| row.used).sum::<u64>(), 1000);
     }
@@ -161,11 +166,11 @@ fn dumps_under_load_keep_the_invariants_and_the_slots_that_stay() {
 fn a_call_and_a_plain_signal_dump_to_the_log() {
     for (command, way, variable) in [("efficiency", "call", "0"), ("raise", "signal", "1")] {
         let log = tempfile::NamedTempFile::new().unwrap();
-        let mut program = armed(target_program());
+        let mut program = armed("fragtool", target_program());
         let mut target =
-            start(program.env("DFWMALLOC_FRAGTOOL", variable).stderr(File::create(&log).unwrap()));
-        tell(&mut target, "hold 416 7");
-        tell(&mut target, command);
+            Target::ready(program.env("DFWMALLOC_FRAGTOOL", variable).stderr(File::create(&log).unwrap()));
+        target.tell("hold 416 7");
+        target.tell(command);
         let dump = parse(&fs::read_to_string(&log).unwrap());
         assert_eq!((method(&dump), used_of_size(&dump, 416)), (way, 7));
     }
@@ -175,7 +180,7 @@ fn a_call_and_a_plain_signal_dump_to_the_log() {
 fn sleep_can_be_dumped_into_a_file_as_soon_as_it_is_started() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("dump.txt");
-    let target = Target::start(armed("sleep").arg("100"));
+    let target = Target::start(armed("fragtool", "sleep").arg("100"));
     assert_eq!(stdout_of(tool_on(target.pid(), &[]).arg("-o").arg(&file)), "");
     assert_eq!(parse(&fs::read_to_string(file).unwrap()).metadata().command.as_deref(), Some("sleep 100"));
 }
@@ -183,15 +188,18 @@ fn sleep_can_be_dumped_into_a_file_as_soon_as_it_is_started() {
 #[test]
 fn a_forked_child_with_no_open_files_can_be_dumped() {
     let mut target = target_after(&["fragment-in-sleeper 416 10 1"]);
-    let child: u32 = tell(&mut target, "fork").parse().unwrap();
-    tell(&mut target, "close-descriptors");
-    tell(&mut target, "hold 416 5");
+    let child: u32 = target.tell("fork").parse().unwrap();
+    target.tell("close-descriptors");
+    target.tell("hold 416 5");
     let dump = dump_of(child, &[]);
     assert_eq!(
         (method(&dump), dump.metadata().pid, used_of_size(&dump, 416)),
         ("signal", Some(child.into()), 15)
     );
-    assert_eq!(dump.metadata().threads.iter().map(|thread| thread.tid).collect::<Vec<_>>(), [child.into()]);
+    assert_eq!(
+        dump.metadata().threads.iter().map(|thread| thread.tid).collect::<Vec<_>>(),
+        [u64::from(child)]
+    );
     assert!(target.finish().success());
 }
 

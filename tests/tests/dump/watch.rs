@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use dfwmalloc_tests::Target;
+use dfwmalloc_tests::{Target, assert_mentions, assert_refused, parse, signal, tool_on, used_of_size};
 
 use crate::support::*;
 
@@ -26,7 +26,7 @@ fn watch_follows_the_heap_until_the_target_exits() {
     let mut target = target_after(&["hold 416 1"]);
     let mut watcher = watch(&target, &folder);
     assert_mentions(&watcher.read_line(), &["resident", "used", "pinned", "releasable", "dump-000001.txt"]);
-    tell(&mut target, "hold 416 2");
+    target.tell("hold 416 2");
     let latest = |line: String| {
         used_of_size(&parse(&fs::read_to_string(line.rsplit("  ").next().unwrap()).unwrap()), 416)
     };
@@ -42,7 +42,7 @@ fn ctrl_c_ends_it_and_a_second_watch_continues_the_series() {
     let folder = tempfile::tempdir().unwrap();
     let mut target = target_after(&[]);
     for _ in 0..2 {
-        tell(&mut target, "hold 416 1");
+        target.tell("hold 416 1");
         let mut watcher = watch(&target, folder.path());
         watcher.read_line();
         signal(watcher.pid(), libc::SIGINT);

@@ -1,12 +1,13 @@
 //! The reader on a copy of a real process, damaged at random. `FUZZ_ROUNDS=100000` makes it a long run.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::writer::Writer;
+use dfwmalloc_tests::{MIB, parse, proc_file};
 use dfwmalloc_walker::{Area, PAGE, Pieces, Source};
 use fastrand::Rng;
 
@@ -50,7 +51,7 @@ impl Copy {
             let (is_private_data, is_executable) = (words[1] == "rw-p", words[1].contains('x'));
             Area { addresses: start..end, is_private_data, is_executable, path: words[5..].join(" ") }
         };
-        let maps = fs::read_to_string(format!("/proc/{}/maps", target.pid())).unwrap();
+        let maps = proc_file(target.pid(), "maps");
         let (areas, mut pieces) = (Vec::from_iter(maps.lines().map(area)), Vec::new());
         for Range { start, end } in
             areas.iter().filter(|it| it.is_private_data).map(|it| it.addresses.clone())
@@ -88,7 +89,7 @@ impl Copy {
         writer.header();
         heap.write_rows(source, &mut writer);
         assert!(writer.finish());
-        let dump = parse(&text);
+        let dump = parse(str::from_utf8(&text).unwrap());
         let analysis = Analysis::new(&dump);
         assert!(analysis.remedies().iter().all(|remedy| remedy.bytes <= analysis.ledger.total()));
         Some(dump)

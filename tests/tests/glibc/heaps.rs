@@ -4,6 +4,7 @@ use std::process::Command;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_protocol::dump::{Dump, Glibc, Packing, Unread};
+use dfwmalloc_tests::{MIB, Target, assert_near, dump_of};
 
 use crate::support::*;
 
@@ -15,9 +16,9 @@ const LIBRARY_BYTES: u64 = 6 << 10;
 
 /// Returns the dump from before the trim.
 fn check(program: Program, steps: &[&str]) -> Dump {
-    let mut target = shaped(&mut program(), steps);
+    let mut target = Target::ready(&mut program()).after(steps);
     let blocks = held(&mut target);
-    let dump = dump_of(target.pid());
+    let dump = dump_of(target.pid(), &[]);
     let (analysis, glibc) = (Analysis::new(&dump), glibc_of(&dump));
     assert_eq!(glibc.unread, Unread::default());
     assert_eq!(blocks.iter().find(|block| !is_used(&dump, **block)), None);
@@ -32,7 +33,7 @@ fn check(program: Program, steps: &[&str]) -> Dump {
         analysis.heap
     );
 
-    let info: Vec<u64> = tell(&mut target, "mallinfo").split_whitespace().flat_map(str::parse).collect();
+    let info: Vec<u64> = target.tell("mallinfo").split_whitespace().flat_map(str::parse).collect();
     let size_of = |packing| dump.rows().iter().filter(|row| row.packing == packing).map(|row| row.size).sum();
     assert_eq!(size_of(Packing::Regular), info[2]);
     assert_eq!(glibc.arenas.values().map(|arena| arena.fast).sum::<u64>(), info[3]);
@@ -44,7 +45,7 @@ fn check(program: Program, steps: &[&str]) -> Dump {
     let price = analysis.ledger.free_releasable;
     assert_near(trim(&mut target), price, price / 100 + (32 << 10));
     // The insides of free chunks are gone now, and must not be needed.
-    let after = dump_of(target.pid());
+    let after = dump_of(target.pid(), &[]);
     assert_eq!(
         (glibc_of(&after).unread, Analysis::new(&after).heap.live),
         (Unread::default(), analysis.heap.live)

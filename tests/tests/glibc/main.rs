@@ -10,6 +10,8 @@ mod support;
 
 use std::process::Command;
 
+use dfwmalloc_tests::{Target, report_of, skip};
+
 /// One test for each heap, on the machine's glibc.
 macro_rules! on_this_glibc {
     ($($heap:ident),*) => {$(
@@ -31,7 +33,7 @@ on_this_glibc!(
 fn a_static_stripped_program() {
     let probe = Command::new("cc").arg("-print-file-name=libc.a").output().unwrap();
     if !probe.stdout.starts_with(b"/") {
-        return dfwmalloc_tests::skip("needs libc.a");
+        return skip("needs libc.a");
     }
     heaps::every_kind_of_bin(&|| Command::new(support::heap_program(&["-static", "-s"])));
 }
@@ -39,8 +41,8 @@ fn a_static_stripped_program() {
 #[test]
 fn the_tcaches_of_threads_that_share_an_arena() {
     let mut command = Command::new(support::heap_program(&[]));
-    let target = support::shaped(command.env("MALLOC_ARENA_MAX", "2"), &["thread thin 1 1000 900 0"; 60]);
-    let report = support::report_of(target.pid());
+    let target = Target::ready(command.env("MALLOC_ARENA_MAX", "2")).after(&["thread thin 1 1000 900 0"; 60]);
+    let report = report_of(target.pid());
     assert!(report["glibc"]["tcache"].as_u64().unwrap() > 10 << 20);
     assert!(report["live"].as_u64().unwrap() < 60 * 1100, "{}", report["live"]);
 }

@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, preloaded, stdout_of};
+use dfwmalloc_tests::{
+    Target, armed, compile, gcore, json_of, list, number, preloaded, report_of, saved, stdout_of, tool,
+    tool_on,
+};
 use serde_json::Value;
 
-use crate::figures::{count, json_of, list, number, ready, report, tool};
+use crate::figures::count;
 use crate::{PYTHON, pythons, script};
 
 /// The target, and the words of each line that it printed.
@@ -64,7 +67,7 @@ impl Census {
     }
 
     fn check(&self) -> Value {
-        let report = report(&self.0);
+        let report = report_of(self.0.pid());
         self.check_pools(&report);
         self.check_types(&report);
         report
@@ -85,7 +88,7 @@ fn objects_are_named_in_pools_and_in_malloc_alike() {
     for variant in ["glibc", "default", "fragtool"] {
         Census::of(&mut preloaded(variant, PYTHON)).check();
         let census = Census::of(preloaded(variant, PYTHON).env("PYTHONMALLOC", "malloc"));
-        let report = report(&census.0);
+        let report = report_of(census.0.pid());
         census.check_types(&report);
         assert_eq!(
             (&report["python"]["pools"]["size"], &report["python"]["unread"]),
@@ -103,14 +106,12 @@ fn debug_hooks_are_named_and_seen_through() {
 #[test]
 fn a_core_and_a_dump_by_signal_have_it_all_and_no_contents() {
     for variant in ["glibc", "fragtool"] {
-        let census = Census::of(preloaded(variant, PYTHON).env("DFWMALLOC_FRAGTOOL", "1"));
-        let (folder, pid) = (tempfile::tempdir().unwrap(), census.0.pid().to_string());
-        stdout_of(Command::new("gcore").current_dir(&folder).arg(&pid));
-        for arguments in [&["--core", &format!("core.{pid}")][..], &[&pid]] {
-            let dump = stdout_of(tool().current_dir(&folder).args(arguments));
+        let census = Census::of(&mut armed(variant, PYTHON));
+        let (folder, pid) = (tempfile::tempdir().unwrap(), census.0.pid());
+        let core = gcore(pid, folder.path());
+        for dump in [stdout_of(tool(&["--core"]).arg(core)), stdout_of(&mut tool_on(pid, &[]))] {
             assert!(!dump.contains("s3cret"));
-            std::fs::write(folder.path().join("dump"), dump).unwrap();
-            let report = json_of(tool().current_dir(&folder).args(["report", "dump"]));
+            let report = json_of(tool(&["report"]).arg(saved(dump).path()));
             census.check_pools(&report);
             census.check_types(&report);
         }
@@ -124,11 +125,11 @@ fn an_embedded_python_is_read_once_it_has_started() {
     let flags: Vec<_> = flags.split_whitespace().chain(["-no-pie", "-fno-pie", "-s"]).collect();
     let program = compile("tests/programs/objects/embedding.c", &flags);
     Census::of(Command::new(&program).env("PYTHONHOME", "/usr")).check();
-    assert_eq!(report(&ready(&mut Command::new(program)))["python"], Value::Null);
+    assert_eq!(report_of(Target::ready(&mut Command::new(program)).pid())["python"], Value::Null);
 }
 
 #[test]
 fn pypy_is_named_and_not_read() {
-    let report = report(&ready(Command::new("pypy3").arg(script("survivors.py"))));
+    let report = report_of(Target::ready(Command::new("pypy3").arg(script("survivors.py"))).pid());
     assert!(report["caveats"].to_string().contains("The heap of PyPy was not read"), "{}", report["caveats"]);
 }

@@ -1,38 +1,9 @@
-//! The report on a process, as JSON.
+//! What the report and `diff` say of types.
 
 use std::ops::RangeInclusive;
-use std::process::Command;
 
-use dfwmalloc_tests::{Target, program, stdout_of};
+use dfwmalloc_tests::{Target, json_of, list, number, stdout_of, tool, tool_on};
 use serde_json::Value;
-
-pub fn ready(command: &mut Command) -> Target {
-    let mut target = Target::start(command);
-    target.expect("ready");
-    target
-}
-
-pub fn tool() -> Command {
-    program("dfwmalloc-fragtool")
-}
-
-pub fn json_of(command: &mut Command) -> Value {
-    serde_json::from_str(&stdout_of(command.arg("--json"))).unwrap()
-}
-
-pub fn report(target: &Target) -> Value {
-    json_of(tool().arg("report").arg(target.pid().to_string()))
-}
-
-#[track_caller]
-pub fn number(value: &Value) -> u64 {
-    value.as_u64().unwrap_or_else(|| panic!("{value} is no number"))
-}
-
-#[track_caller]
-pub fn list(value: &Value) -> &[Value] {
-    value.as_array().unwrap_or_else(|| panic!("{value} is no list"))
-}
 
 /// The objects of the types with this name.
 pub fn count(report: &Value, name: &str) -> u64 {
@@ -51,11 +22,10 @@ pub fn assert_pinned_by(report: &Value, name: &str, objects: RangeInclusive<u64>
 pub fn growth(target: &mut Target, line: &str) -> (String, u64) {
     let folder = tempfile::tempdir().unwrap();
     let (before, pid) = (folder.path().join("before"), target.pid().to_string());
-    stdout_of(tool().arg(&pid).arg("-o").arg(&before));
-    target.send(line);
-    target.expect("ready");
-    let changes = json_of(tool().arg("diff").arg(&before).arg(&pid));
+    stdout_of(tool_on(target.pid(), &[]).arg("-o").arg(&before));
+    assert_eq!(target.tell(line), "ready");
+    let changes = json_of(tool(&["diff"]).arg(&before).arg(&pid));
     let name = changes["types"][0]["name"].as_str().unwrap();
-    assert!(stdout_of(tool().arg("diff").arg(&before).arg(&pid)).contains(name));
+    assert!(stdout_of(tool(&["diff"]).arg(&before).arg(&pid)).contains(name));
     (name.into(), number(&changes["types"][0]["count"]))
 }

@@ -2,17 +2,17 @@
 
 mod figures;
 
-use dfwmalloc_tests::{Target, compile, preloaded, stdout_of};
-use figures::{assert_pinned_by, count, growth, list, number, ready, report, tool};
+use dfwmalloc_tests::{Target, armed, compile, list, number, report_of, stdout_of, tool_on};
+use figures::{assert_pinned_by, count, growth};
 
 fn shop(variant: &str, flags: &[&str]) -> Target {
     let program = compile("tests/programs/objects/classes.cpp", &[&["-s"], flags].concat());
-    ready(preloaded(variant, program).env("DFWMALLOC_FRAGTOOL", "1"))
+    Target::ready(&mut armed(variant, program))
 }
 
 #[track_caller]
 fn assert_named(target: &Target) {
-    let report = report(target);
+    let report = report_of(target.pid());
     assert_pinned_by(&report, "shop::Session", 2000..=2000);
     let classes = [
         ("shop::Order", 100_000),
@@ -44,7 +44,7 @@ fn survivors_are_named_where_the_tables_are_writable_and_the_runtime_is_built_in
 fn a_dump_has_names_and_no_contents() {
     for variant in ["glibc", "fragtool"] {
         let target = shop(variant, &[]);
-        let dump = stdout_of(tool().arg(target.pid().to_string()));
+        let dump = stdout_of(&mut tool_on(target.pid(), &[]));
         assert!(dump.contains(" c++ - shop::Session\n") && !dump.contains("s3cret"));
     }
 }

@@ -8,15 +8,17 @@ use std::process::{Child, Command};
 
 use serde_json::Value;
 
-use crate::figures::{count, json_of, list, number, tool};
+use dfwmalloc_tests::{json_of, list, number, report_of, signal, tool_on};
+
+use crate::figures::count;
 use crate::script;
 
 struct Server(Child);
 
 impl Drop for Server {
     fn drop(&mut self) {
-        // SAFETY: the call takes no pointer, and the process is our child. It ends its workers too.
-        unsafe { libc::kill(self.0.id() as i32, libc::SIGTERM) };
+        // It ends its workers too.
+        signal(self.0.id(), libc::SIGTERM);
         let _ = self.0.wait();
     }
 }
@@ -42,7 +44,7 @@ fn the_workers_of_a_site_are_pinned_by_what_it_remembers() {
     std::thread::scope(|scope| [(); 2].map(|()| _ = scope.spawn(|| get(socket, "search?rows=100000"))));
 
     let own = get(socket, "census");
-    let worker = json_of(tool().arg("report").arg(own["pid"].to_string()));
+    let worker = report_of(number(&own["pid"]) as u32);
     for name in ["function", "cell", "module"] {
         let (found, tracked) = (count(&worker, name), number(&own["counts"][name]));
         assert!(found.abs_diff(tracked) <= 20 + tracked / 100, "{name}: {found} of {tracked}");
@@ -50,7 +52,7 @@ fn the_workers_of_a_site_are_pinned_by_what_it_remembers() {
     let (found, used) = (number(&worker["python"]["pools"]["live"]), number(&own["used"]));
     assert!(found.abs_diff(used) < used / 100, "{found} of {used}");
 
-    let tree = json_of(tool().args(["report", "--tree", &server.0.id().to_string()]));
+    let tree = json_of(&mut tool_on(server.0.id(), &["report", "--tree"]));
     assert_eq!((list(&tree["processes"]).len(), count(&tree, "Offer")), (3, 2000));
     let worst: Vec<_> = list(&tree["types"])[..3].iter().map(|it| it["name"].as_str().unwrap()).collect();
     assert!(worst.contains(&"Offer"), "{worst:?}");

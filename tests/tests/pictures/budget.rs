@@ -1,6 +1,8 @@
 //! Any dump gives a picture of bounded size, at the finest level that fits.
 
-use crate::heaps::{self, Files, Heap, MIB};
+use dfwmalloc_tests::{MIB, assert_failure};
+
+use crate::heaps::{self, Files, Heap};
 use crate::picture::Picture;
 
 #[track_caller]
@@ -92,7 +94,7 @@ fn seeded_random_heaps_draw_at_every_level_and_width() {
 
 #[test]
 fn a_level_beyond_the_limits_is_refused_with_advice() {
-    let output = Files::of(&[heaps::survivors(1024, 2)]).run(&["--detail", "slots"]);
-    assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0));
-    assert!(String::from_utf8_lossy(&output.stderr).contains("Zoom in with --arena"));
+    let output = Files::of(&[heaps::survivors(1024, 2)]).command(&["--detail", "slots"]).output().unwrap();
+    assert_failure(&output, &["Zoom in with --arena"]);
+    assert_eq!(output.status.code(), Some(1));
 }

@@ -1,5 +1,7 @@
 //! The picture says and shows what the dump holds.
 
+use dfwmalloc_tests::MIB;
+
 use crate::heaps::{self, Files, Heap};
 use crate::picture::Picture;
 
@@ -154,7 +156,7 @@ fn the_findings_name_the_classes_the_thread_and_memory_outside_the_heap() {
     draw(heap.clone(), &[]).assert_says(&[
         "100% of the waste is in 256 and 512 B slots. Arena 2 (cache) has 100% of all waste.",
     ]);
-    heap.comment(&format!("rss_anon: {}", 206 * heaps::MIB));
+    heap.comment(&format!("rss_anon: {}", 206 * MIB));
     draw(heap, &[]).assert_says(&["200 MiB (97%) of 206 MiB resident is outside the heap"]);
 }
 
@@ -164,8 +166,8 @@ fn memory_outside_the_heap_gets_the_summary_where_it_is_most() {
     heap.blocks(1, 5, 256, 2, |slot| slot % 4 == 0);
     let lines =
         [("rss_anon:", 42), ("part: stacks", 40), ("part: mappings", 0), ("part: shared_memory", 300)];
-    lines.iter().for_each(|(line, size)| _ = heap.comment(&format!("{line} {}", size * heaps::MIB)));
-    heap.comment(&format!("mapping: shared_memory {} 1 0x1000 /dev/shm/<b>", 300 * heaps::MIB));
+    lines.iter().for_each(|(line, size)| _ = heap.comment(&format!("{line} {}", size * MIB)));
+    heap.comment(&format!("mapping: shared_memory {} 1 0x1000 /dev/shm/<b>", 300 * MIB));
     let picture = draw(heap, &[]);
     picture.assert_says(&[
         "342 MiB resident 300 MiB shared memory · 88%",

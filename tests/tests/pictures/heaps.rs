@@ -2,12 +2,11 @@
 
 use std::fmt::Write;
 use std::path::PathBuf;
-use std::process::{Command, Output};
+use std::process::Command;
 
-use dfwmalloc_tests::program;
+use dfwmalloc_tests::{MIB, program, stdout_of};
 use tempfile::TempDir;
 
-pub const MIB: u64 = 1 << 20;
 /// The first block of 256-byte slots in `survivors(64, _)`. Its first slot starts 256 bytes in.
 pub const SPARSE_BLOCK: u64 = (1 << 40) + (5 << 37) + 32 * MIB;
 pub const HOSTILE: &str =
@@ -161,14 +160,8 @@ impl Files {
         command
     }
 
-    pub fn run(&self, options: &[&str]) -> Output {
-        self.command(options).output().unwrap()
-    }
-
     #[track_caller]
     pub fn draw(&self, options: &[&str]) -> String {
-        let output = self.run(options);
-        assert!(output.status.success(), "{options:?}: {}", String::from_utf8_lossy(&output.stderr));
-        String::from_utf8(output.stdout).unwrap()
+        stdout_of(&mut self.command(options))
     }
 }

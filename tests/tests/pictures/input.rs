@@ -3,17 +3,10 @@
 use std::fs::{self, File};
 use std::process::Stdio;
 
-use dfwmalloc_tests::{program, stdout_of};
+use dfwmalloc_tests::{assert_refused, program, stdout_of};
 
 use crate::heaps::{self, Files, HOSTILE};
 use crate::picture::Picture;
-
-#[track_caller]
-fn error_of(files: &Files, options: &[&str]) -> String {
-    let output = files.run(options);
-    assert!(matches!(output.status.code(), Some(1 | 2)) && output.stdout.is_empty(), "{output:?}");
-    String::from_utf8(output.stderr).unwrap()
-}
 
 #[test]
 fn markup_and_control_characters_stay_text() {
@@ -50,8 +43,7 @@ fn a_bad_row_is_named_and_the_old_picture_survives() {
     let files = Files::of_texts([heaps::small().text().replace("16,5,3", "16,five,3")]);
     let output = files.folder.path().join("out.svg");
     fs::write(&output, "old").unwrap();
-    let error = error_of(&files, &["-o", output.to_str().unwrap()]);
-    assert!(error.contains("0.txt") && error.contains("line 8") && error.contains("used"), "{error}");
+    assert_refused(files.command(&[]).arg("-o").arg(&output), &["0.txt", "line 8", "used"]);
     assert_eq!(fs::read_to_string(output).unwrap(), "old");
 }
 
@@ -59,20 +51,21 @@ fn a_bad_row_is_named_and_the_old_picture_survives() {
 fn a_cut_dump_is_drawn_only_on_request_and_marked() {
     let text = heaps::small().text();
     let files = Files::of_texts([text[..text.len() - 30].to_owned()]);
-    assert!(error_of(&files, &[]).contains("--partial"));
+    assert_refused(&mut files.command(&[]), &["--partial"]);
     Picture::parse(&files.draw(&["--partial"])).assert_says(&["PARTIAL DUMP", "8 blocks"]);
 }
 
 #[test]
 fn mistaken_options_say_what_would_work() {
     let files = Files::of(&[heaps::small()]);
-    assert!(error_of(&files, &["--arena", "9"]).contains("The dump has arenas 1, 2"));
-    assert!(
-        error_of(&files, &["--html", "--size-class", "100"]).contains("size classes 16 B, 128 B, 1024 B")
+    assert_refused(&mut files.command(&["--arena", "9"]), &["The dump has arenas 1, 2"]);
+    assert_refused(
+        &mut files.command(&["--html", "--size-class", "100"]),
+        &["size classes 16 B, 128 B, 1024 B"],
     );
-    assert!(error_of(&files, &["--address", "main"]).contains("hexadecimal"));
-    assert!(error_of(&files, &["--width", "0"]).contains("400"));
-    assert!(error_of(&files, &["-o", files.paths[0].to_str().unwrap()]).contains("would replace it"));
+    assert_refused(&mut files.command(&["--address", "main"]), &["hexadecimal"]);
+    assert_refused(&mut files.command(&["--width", "0"]), &["400"]);
+    assert_refused(&mut files.command(&["-o", files.paths[0].to_str().unwrap()]), &["would replace it"]);
 }
 
 #[test]

@@ -6,7 +6,7 @@ mod heaps;
 mod input;
 mod picture;
 
-use dfwmalloc_tests::{compile, program, root, stdout_of};
+use dfwmalloc_tests::{compile, program, root, stdout_of, tool};
 use heaps::{Files, Heap};
 use picture::Picture;
 
@@ -15,7 +15,7 @@ fn a_real_program_with_a_hundred_allocations_has_a_hundred_used_cells() {
     let (hundred, folder) = (compile("examples/hundred.c", &[]), tempfile::tempdir().unwrap());
     let dump = folder.path().join("dump.txt");
     for (options, is_crypto) in [(&[][..], false), (&["--crypto"], true)] {
-        stdout_of(program("dfwmalloc-fragtool").arg("run").args(options).arg("-o").arg(&dump).arg(&hundred));
+        stdout_of(tool(&["run"]).args(options).arg("-o").arg(&dump).arg(&hundred));
         let tiles =
             Picture::parse(&stdout_of(program("dfwmalloc-svg").args(["--size-class", "32"]).arg(&dump)))
                 .tiles;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use dfwmalloc_tests::assert_mentions;
 use roxmltree::{Document, Node};
 
 pub struct Picture {
@@ -45,8 +46,7 @@ impl Picture {
 
     #[track_caller]
     pub fn assert_says(&self, phrases: &[&str]) {
-        let all = self.texts.join(" ");
-        phrases.iter().for_each(|phrase| assert!(all.contains(phrase), "{phrase:?} is not in {all}"));
+        assert_mentions(&self.texts.join(" "), phrases);
     }
 }
 

@@ -1,5 +1,6 @@
 //! The viewer, used as a person would: by mouse and keyboard.
 
+use dfwmalloc_tests::{MIB, assert_mentions};
 use serde_json::json;
 
 use crate::browser::Browser;
@@ -81,11 +82,6 @@ impl Browser {
     }
 }
 
-#[track_caller]
-fn assert_has(text: &str, phrase: &str) {
-    assert!(text.contains(phrase), "{phrase:?} is not in {text:?}");
-}
-
 /// One browser serves every scenario, because starting it takes longer than they do.
 #[test]
 fn the_viewer_works() {
@@ -107,7 +103,7 @@ fn wheel_and_drag(browser: &mut Browser) {
     let (x, y) = browser.middle_of("#map");
     let under_pointer = "viewer.camera.toWorld(viewer.camera.width / 2 + 100, 0).x";
     let (zoom, anchor) = (browser.number("viewer.camera.zoom"), browser.number(under_pointer));
-    assert_has(&browser.text("scale"), "Detail: pages.");
+    assert_mentions(&browser.text("scale"), &["Detail: pages."]);
     browser.call(
         "Input.dispatchMouseEvent",
         json!({ "type": "mouseWheel", "x": x + 100.0, "y": y, "deltaX": 0, "deltaY": -400 }),
@@ -132,24 +128,24 @@ fn keyboard(browser: &mut Browser) {
     assert_eq!(browser.number("viewer.camera.zoom"), zoom * 2.0);
     assert_eq!(((x - browser.number("viewer.camera.x")) * zoom * 2.0).round(), 120.0);
     ["n", "n"].iter().for_each(|key| browser.press(key));
-    assert_has(&browser.text("details"), &format!("Control block at {:#x}", SPARSE_BLOCK + heaps::MIB));
+    assert_mentions(&browser.text("details"), &[&format!("Control block at {:#x}", SPARSE_BLOCK + MIB)]);
 }
 
 fn search_and_hover(browser: &mut Browser) {
     for (slot, state) in [(1000, "used"), (1001, "freed")] {
         let address = SPARSE_BLOCK + 256 + slot * 256;
         let expected = format!("Slot {slot} at {address:#x}: {state}");
-        assert_has(&browser.search(&format!("{:X}", address + 17)), &expected);
+        assert_mentions(&browser.search(&format!("{:X}", address + 17)), &[&expected]);
         let middle = browser.middle_of("#map");
         browser.mouse("mouseMoved", middle, "none");
         let tooltip = browser.text("tooltip");
-        assert_has(&tooltip, &expected);
-        assert_has(&tooltip, "819 used, 3,276 freed, 4,095 total");
+        assert_mentions(&tooltip, &[&expected]);
+        assert_mentions(&tooltip, &["819 used, 3,276 freed, 4,095 total"]);
     }
-    assert_has(&browser.text("scale"), "Detail: slots.");
+    assert_mentions(&browser.text("scale"), &["Detail: slots."]);
     assert!(browser.number("viewer.painter.cells") < 1000.0, "only what is visible is drawn");
-    assert_has(&browser.search("0x10"), "No block in this map holds 0x10");
-    assert_has(&browser.search("main"), "Give a hexadecimal address");
+    assert_mentions(&browser.search("0x10"), &["No block in this map holds 0x10"]);
+    assert_mentions(&browser.search("main"), &["Give a hexadecimal address"]);
     ["Escape", "0"].iter().for_each(|key| browser.press(key));
 }
 
@@ -184,26 +180,26 @@ fn sites(browser: &mut Browser) {
     browser.view(&[heaps::with_site()]);
     let lime = browser.pixels(LIME);
     browser.click("#sites .entry");
-    assert_has(&browser.text("sites"), "remember cache.c:7\nmain main.c:3");
+    assert_mentions(&browser.text("sites"), &["remember cache.c:7\nmain main.c:3"]);
     assert!((24.0..40.0).contains(&(lime / browser.pixels(LIME))), "one of 32 sparse blocks stays lit");
     let details = browser.search(&format!("{:#x}", SPARSE_BLOCK + 256));
-    assert_has(&details, "250 B requested, 1.5 s old\nremember cache.c:7");
+    assert_mentions(&details, &["250 B requested, 1.5 s old\nremember cache.c:7"]);
 }
 
 fn slider(browser: &mut Browser) {
     browser.view(&heaps::series());
-    assert_has(&browser.text("history"), "Dump 3 of 3, 2026-01-01T00:00:40Z. Verdict: fragmentation");
+    assert_mentions(&browser.text("history"), &["Dump 3 of 3, 2026-01-01T00:00:40Z. Verdict: fragmentation"]);
     assert_eq!(browser.text("waste"), "3.5 MiB");
     browser.click("#slider");
     assert_eq!(browser.text("waste"), "2.0 MiB");
     browser.press("ArrowLeft");
     assert_eq!((browser.text("waste").as_str(), browser.pixels(LIME)), ("0 B", 0.0));
     browser.press("]");
-    assert_has(&browser.text("moment"), "Dump 2 of 3");
+    assert_mentions(&browser.text("moment"), &["Dump 2 of 3"]);
     assert!(browser.pixels(LIME) > 10_000.0);
     browser.press("]");
     browser.click("#timeline");
-    assert_has(&browser.text("moment"), "Dump 2 of 3");
+    assert_mentions(&browser.text("moment"), &["Dump 2 of 3"]);
 }
 
 fn small_arenas(browser: &mut Browser) {
@@ -215,17 +211,17 @@ fn small_arenas(browser: &mut Browser) {
         ))
     });
     browser.mouse("mouseMoved", (x, y), "none");
-    assert_has(&browser.text("tooltip"), "arena 77 · worker-77 (tid 5077)");
-    assert_has(&browser.text("scale"), "arenas.");
+    assert_mentions(&browser.text("tooltip"), &["arena 77 · worker-77 (tid 5077)"]);
+    assert_mentions(&browser.text("scale"), &["arenas."]);
     ["mousePressed", "mouseReleased"].iter().for_each(|kind| browser.mouse(kind, (x, y), "left"));
-    assert_has(&browser.text("scale"), "Detail: slots.");
+    assert_mentions(&browser.text("scale"), &["Detail: slots."]);
 }
 
 fn awkward_dumps(browser: &mut Browser) {
     browser.view(&[heaps::with_text(HOSTILE)]);
     browser.click("#sites .entry");
     assert_eq!(browser.text("title"), HOSTILE);
-    assert_has(&browser.text("sites"), HOSTILE);
+    assert_mentions(&browser.text("sites"), &[HOSTILE]);
     assert_eq!(browser.evaluate("typeof hacked + document.images.length"), "undefined0");
 
     let mut vast = heaps::threads(1000);

@@ -1,11 +1,11 @@
 //! Replay on real allocators.
 
-use dfwmalloc_tests::compile;
+use dfwmalloc_tests::{compile_library, number};
 
-use crate::{assert_refused, bytes, json, replay};
+use crate::{assert_trace_refused, json, replay};
 
 fn counting_allocator() -> String {
-    compile("tests/programs/replay/counting.c", &["-shared", "-fPIC"]).display().to_string()
+    compile_library("tests/programs/replay/counting.c", &[]).display().to_string()
 }
 
 /// 1,000 blocks of 7,777 bytes, each freed by another thread before the next is allocated.
@@ -30,8 +30,8 @@ fn the_heap_under_test_sees_the_trace_and_no_bookkeeping() {
 fn resident_memory_shows_which_allocator_reuses() {
     let rows = json(hand_overs(), &["--allocator", "glibc", "--allocator", &counting_allocator()]);
     assert!(rows.iter().all(|row| row["peak_payload"] == 7777 && row["seconds"].as_f64() > Some(0.0)));
-    assert!(bytes(&rows[0], "peak_heap") < 500_000, "{rows:?}");
-    assert!((7_700_000..11_000_000).contains(&bytes(&rows[1], "peak_heap")), "{rows:?}");
+    assert!(number(&rows[0]["peak_heap"]) < 500_000, "{rows:?}");
+    assert!((7_700_000..11_000_000).contains(&number(&rows[1]["peak_heap"])), "{rows:?}");
     assert!(rows[1]["internal"].is_null(), "it has no malloc_usable_size");
 }
 
@@ -43,11 +43,15 @@ fn a_library_that_does_not_serve_malloc_is_refused() {
         ("./missing.so", "cannot find"),
         ("bestalloc", "unknown allocator"),
     ] {
-        assert_refused("a 0 8\n", &["--allocator", library], message);
+        assert_trace_refused("a 0 8\n", &["--allocator", library], message);
     }
 }
 
 #[test]
 fn a_trace_beyond_the_machine_is_refused() {
-    assert_refused("a 0 1000000000000\n", &["--allocator", "glibc", "--threads", "200"], "is available");
+    assert_trace_refused(
+        "a 0 1000000000000\n",
+        &["--allocator", "glibc", "--threads", "200"],
+        "is available",
+    );
 }

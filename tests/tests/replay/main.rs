@@ -5,19 +5,21 @@ mod generate;
 mod record;
 mod text;
 
-use std::io::{Seek, Write};
 use std::process::Output;
 
-use dfwmalloc_tests::program;
+use dfwmalloc_tests::{assert_failure, number, program, saved};
 use serde_json::Value;
 
 const SAMPLE: &str = include_str!("../../programs/replay/version-1.trace");
 
 /// Replays a trace from standard input.
 fn replay(trace: impl AsRef<[u8]>, arguments: &[&str]) -> Output {
-    let mut file = tempfile::tempfile().unwrap();
-    file.write_all(trace.as_ref()).and_then(|()| file.rewind()).unwrap();
-    program("dfwmalloc-replay").arg("-").args(arguments).stdin(file).output().unwrap()
+    program("dfwmalloc-replay")
+        .arg("-")
+        .args(arguments)
+        .stdin(saved(trace).reopen().unwrap())
+        .output()
+        .unwrap()
 }
 
 #[track_caller]
@@ -28,15 +30,10 @@ fn json(trace: impl AsRef<[u8]>, arguments: &[&str]) -> Vec<Value> {
 }
 
 #[track_caller]
-fn assert_refused(trace: &str, arguments: &[&str], message: &str) {
+fn assert_trace_refused(trace: &str, arguments: &[&str], message: &str) {
     let output = replay(trace, arguments);
-    let error = String::from_utf8_lossy(&output.stderr);
-    assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0), "{trace}: {error}");
-    assert!(error.contains(message), "{trace}: {error}");
-}
-
-fn bytes(row: &Value, key: &str) -> u64 {
-    row[key].as_u64().unwrap()
+    assert_failure(&output, &[message]);
+    assert_eq!(output.status.code(), Some(1), "{trace}");
 }
 
 #[test]
@@ -44,7 +41,8 @@ fn overhead_splits_into_internal_and_external() {
     // The gap of 3,024 bytes is too small for the third block, so the heap grows by its 4,224.
     let rows =
         json("a 0 3000\na 1 1000\nf 0\na 2 4200\n", &["--policy", "first-fit", "--policy", "perfect-fit"]);
-    let figures = |row| ["peak_payload", "peak_heap", "internal", "external"].map(|key| bytes(row, key));
+    let figures =
+        |row: &Value| ["peak_payload", "peak_heap", "internal", "external"].map(|key| number(&row[key]));
     assert_eq!(rows[0]["name"], "first-fit");
     assert_eq!(rows.iter().map(figures).collect::<Vec<_>>(), [[5200, 8320, 48, 3072], [5200, 5248, 48, 0]]);
     assert_eq!(rows[0]["overhead"], 0.6);
@@ -54,11 +52,11 @@ fn overhead_splits_into_internal_and_external() {
 fn a_full_tiny_heap_is_reported_and_can_be_raised() {
     let trace = "a 0 3000\na 1 3000\nf 1\nr 0 3001\nf 0\n";
     let row = &json(trace, &["--policy", "tiny"])[0];
-    assert_eq!(["peak_payload", "failed", "first_failed_line"].map(|key| bytes(row, key)), [3000, 2, 2]);
+    assert_eq!(["peak_payload", "failed", "first_failed_line"].map(|key| number(&row[key])), [3000, 2, 2]);
     let table = String::from_utf8(replay(trace, &["--policy", "tiny"]).stdout).unwrap();
     assert!(table.contains("tiny ran out of memory at line 2"), "{table}");
     let row = &json(trace, &["--policy", "tiny", "--tiny-heap", "6005"])[0];
-    assert_eq!(["peak_payload", "peak_heap", "failed"].map(|key| bytes(row, key)), [6000, 6005, 0]);
+    assert_eq!(["peak_payload", "peak_heap", "failed"].map(|key| number(&row[key])), [6000, 6005, 0]);
 }
 
 #[test]
@@ -74,8 +72,7 @@ fn the_chart_has_a_line_for_each_heap() {
 
 #[test]
 fn the_chart_does_not_replace_the_trace_and_a_closed_stderr_is_no_panic() {
-    let trace = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&trace, SAMPLE).unwrap();
+    let trace = saved(SAMPLE);
     let status = |chart: &std::path::Path| {
         let closed = std::io::pipe().unwrap().1;
         let mut command = program("dfwmalloc-replay");

@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, library, preloaded};
+use dfwmalloc_tests::{Target, compile, library, preloaded, stderr_of};
 use tempfile::tempdir;
 
 use crate::json;
@@ -19,15 +19,6 @@ fn recorded(folder: &Path, arguments: &[&str]) -> Command {
     command.env("DFWMALLOC_TRACE", "trace").env("DFWMALLOC_QUARANTINE_MIB", "0");
     command.current_dir(folder).args(arguments);
     command
-}
-
-/// Runs the program, which must succeed, and returns the library's messages.
-#[track_caller]
-fn run(command: &mut Command) -> String {
-    let Output { status, stderr, .. } = command.output().unwrap();
-    let messages = String::from_utf8(stderr).unwrap();
-    assert!(status.success(), "{status}: {messages}");
-    messages
 }
 
 /// The operations on the program's own blocks, with a block's size for its id. The trace must replay.
@@ -67,7 +58,7 @@ fn others(folder: &Path) -> Vec<String> {
 #[test]
 fn each_call_that_succeeds_is_one_line() {
     let folder = tempdir().unwrap();
-    assert_eq!(run(&mut recorded(folder.path(), &["calls"])), "");
+    assert_eq!(stderr_of(&mut recorded(folder.path(), &["calls"])), "");
     let path = folder.path().join("trace");
     assert_eq!(
         operations(&path).join(", "),
@@ -79,7 +70,7 @@ fn each_call_that_succeeds_is_one_line() {
 #[test]
 fn threads_share_one_order_and_can_fork() {
     let folder = tempdir().unwrap();
-    run(&mut recorded(folder.path(), &["threads"]));
+    stderr_of(&mut recorded(folder.path(), &["threads"]));
     let path = folder.path().join("trace");
     assert_eq!(operations(&path).iter().filter(|line| !line.starts_with('f')).count(), 20_000);
     let trace = fs::read_to_string(path).unwrap();
@@ -92,7 +83,7 @@ fn threads_share_one_order_and_can_fork() {
 #[test]
 fn each_process_and_program_has_a_file() {
     let folder = tempdir().unwrap();
-    run(&mut recorded(folder.path(), &["family"]));
+    stderr_of(&mut recorded(folder.path(), &["family"]));
     assert_eq!(operations(folder.path().join("trace")), ["a 7005", "f 7005"]);
     assert_eq!(others(folder.path()), [7001, 7002, 7003, 7004].map(|size| format!("a {size}, f {size}")));
 }
@@ -102,14 +93,13 @@ fn a_running_program_keeps_its_file_and_an_ended_one_makes_way() {
     let folder = tempdir().unwrap();
     let (folder, path) = (folder.path(), folder.path().join("trace"));
     let mut running = Target::start(preloaded("debug", "cat").env("DFWMALLOC_TRACE", &path));
-    running.send("ready");
-    running.expect("ready");
+    assert_eq!(running.tell("ready"), "ready");
     let header = format!("# dfwmalloc-trace 1\n# pid: {}\n", running.pid());
     let moved = folder.join(format!("trace.{}", running.pid()));
-    run(&mut recorded(folder, &["one", "7001"]));
+    stderr_of(&mut recorded(folder, &["one", "7001"]));
     assert_eq!(others(folder), ["a 7001, f 7001"]);
     assert!(running.finish().success());
-    run(&mut recorded(folder, &["one", "7002"]));
+    stderr_of(&mut recorded(folder, &["one", "7002"]));
     assert_eq!(operations(path), ["a 7002", "f 7002"]);
     assert!(fs::read_to_string(moved).unwrap().starts_with(&header));
 }
@@ -124,14 +114,14 @@ fn a_kill_loses_nothing() {
 #[test]
 fn the_program_may_close_or_replace_the_descriptor() {
     let folder = tempdir().unwrap();
-    assert_eq!(run(&mut recorded(folder.path(), &["closing"])), "");
+    assert_eq!(stderr_of(&mut recorded(folder.path(), &["closing"])), "");
     assert_eq!(operations(folder.path().join("trace")).len(), 20_000);
 }
 
 #[test]
 fn a_file_that_cannot_grow_ends_the_recording_alone() {
     let folder = tempdir().unwrap();
-    let messages = run(&mut recorded(folder.path(), &["limited"]));
+    let messages = stderr_of(&mut recorded(folder.path(), &["limited"]));
     assert!(messages.lines().count() == 1 && messages.contains("limit on file size"), "{messages}");
     let path = folder.path().join("trace");
     assert!(operations(&path).len() > 1000);
@@ -141,14 +131,14 @@ fn a_file_that_cannot_grow_ends_the_recording_alone() {
 #[test]
 fn recording_goes_on_at_the_limit_on_address_space() {
     let folder = tempdir().unwrap();
-    assert_eq!(run(&mut recorded(folder.path(), &["crowded", "96"])), "");
+    assert_eq!(stderr_of(&mut recorded(folder.path(), &["crowded", "96"])), "");
     assert_eq!(operations(folder.path().join("trace")).len(), 10_002);
 }
 
 #[test]
 fn a_trace_that_cannot_be_mapped_says_that_it_stopped() {
     let folder = tempdir().unwrap();
-    let messages = run(&mut recorded(folder.path(), &["crowded", "1"]));
+    let messages = stderr_of(&mut recorded(folder.path(), &["crowded", "1"]));
     assert!(messages.lines().count() == 1 && messages.contains("no memory"), "{messages}");
     assert!(fs::read_to_string(folder.path().join("trace")).unwrap().ends_with("\n# stopped: errno 12\n"));
 }
@@ -165,7 +155,7 @@ fn a_bad_name_gets_a_message_and_nothing_is_overwritten() {
         ("no/trace", "folder does not exist"),
         (&"long/".repeat(1000), "too long"),
     ] {
-        let messages = run(recorded(folder.path(), &["calls"]).env("DFWMALLOC_TRACE", name));
+        let messages = stderr_of(recorded(folder.path(), &["calls"]).env("DFWMALLOC_TRACE", name));
         assert!(messages.contains(reason), "{name}: {messages}");
     }
     assert_eq!(fs::read_to_string(folder.path().join("notes")).unwrap(), "precious");

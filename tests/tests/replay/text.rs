@@ -1,6 +1,6 @@
 //! Traces as people bring them.
 
-use crate::{SAMPLE, assert_refused, json, replay};
+use crate::{SAMPLE, assert_trace_refused, json, replay};
 
 const LAB: &str = "0\n2\n5\n170\na 0 100\na 1 20 \nr 0 150\nf 0\nf 1\n";
 
@@ -45,19 +45,19 @@ fn a_bad_operation_is_named_by_its_line() {
         ("a 1 9 904", "too many fields"),
         ("a 1 18446744073709551615", "the size is over the limit"),
     ] {
-        assert_refused(&format!("a 0 8\n\n{bad}\nf 0\n"), &[], &format!("line 3: `{bad}`: {message}"));
+        assert_trace_refused(&format!("a 0 8\n\n{bad}\nf 0\n"), &[], &format!("line 3: `{bad}`: {message}"));
     }
-    assert_refused("x 0 8\na 1 8\n", &[], "line 1");
-    assert_refused("a 0 8\n\x1b[2J\n", &[], "[2J`");
+    assert_trace_refused("x 0 8\na 1 8\n", &[], "line 1");
+    assert_trace_refused("a 0 8\n\x1b[2J\n", &[], "[2J`");
 }
 
 #[test]
 fn other_files_are_refused() {
-    assert_refused("", &[], "no operations");
-    assert_refused("1\n2\n3\n4\n5\na 0 8\n", &[], "line 5");
-    assert_refused("# dfwmalloc-trace 2\n", &[], "upgrade");
-    assert_refused("# dfwmalloc-dump 1\n", &[], "this is a dump");
-    assert_refused(&SAMPLE.repeat(2), &[], "a second trace");
+    assert_trace_refused("", &[], "no operations");
+    assert_trace_refused("1\n2\n3\n4\n5\na 0 8\n", &[], "line 5");
+    assert_trace_refused("# dfwmalloc-trace 2\n", &[], "upgrade");
+    assert_trace_refused("# dfwmalloc-dump 1\n", &[], "this is a dump");
+    assert_trace_refused(&SAMPLE.repeat(2), &[], "a second trace");
 }
 
 #[test]

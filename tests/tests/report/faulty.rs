@@ -1,12 +1,13 @@
 //! A program with faults to order, and the kernel's own figures for it.
 
-use std::fs;
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, preloaded, stdout_of};
+use dfwmalloc_tests::{
+    MIB, Target, compile, counted, json_of, number, preloaded, proc_file, report_of, stdout_of, tool, tool_on,
+};
 use serde_json::Value;
 
-use crate::{MIB, assert_fits_a_screen, json, tool};
+use crate::assert_fits_a_screen;
 
 pub struct Faulty(pub Target);
 
@@ -35,8 +36,7 @@ impl Faulty {
 
     pub fn run(&mut self, steps: &str) {
         for step in steps.split(", ") {
-            self.0.send(step);
-            self.0.expect("ok");
+            assert_eq!(self.0.tell(step), "ok");
         }
     }
 
@@ -49,13 +49,12 @@ impl Faulty {
         stdout_of(&mut self.tool(command))
     }
 
-    /// A loaded machine may take longer to answer than the default allows.
     pub fn tool(&self, command: &str) -> Command {
-        tool(command.split_whitespace().chain([&*self.0.pid().to_string(), "--timeout", "2m"]))
+        tool_on(self.0.pid(), &Vec::from_iter(command.split_whitespace()))
     }
 
     pub fn report(&self) -> Value {
-        json(&mut self.tool("report"))
+        report_of(self.0.pid())
     }
 
     pub fn rss_anon(&self) -> u64 {
@@ -65,7 +64,7 @@ impl Faulty {
     /// The ids of the process and of its descendants.
     pub fn tree(&self) -> Vec<u32> {
         fn from(pid: u32) -> Vec<u32> {
-            let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
+            let children = proc_file(pid, &format!("task/{pid}/children"));
             [pid]
                 .into_iter()
                 .chain(children.split_whitespace().flat_map(|it| from(it.parse().unwrap())))
@@ -87,31 +86,19 @@ impl Faulty {
             stdout_of(self.tool("").arg("-o").arg(folder.path().join(format!("dump-{index}"))));
         }
         let (text, diff) =
-            (stdout_of(tool(["diff"]).arg(folder.path())), json(tool(["diff"]).arg(folder.path())));
+            (stdout_of(tool(&["diff"]).arg(folder.path())), json_of(tool(&["diff"]).arg(folder.path())));
         assert_fits_a_screen(&text);
         assert!(text.contains(&format!("Verdict: {}", diff["verdict"].as_str().unwrap())), "{text}");
         (diff, Vec::from_iter(text.split_whitespace()).join(" "))
     }
 }
 
-/// One of the kernel's figures for a process, in bytes. A zombie has none.
-pub fn counted(pid: u32, file: &str, name: &str) -> u64 {
-    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
-    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-    line.map_or(0, |line| line.split_whitespace().next().unwrap().parse::<u64>().unwrap() * 1024)
-}
-
 pub fn part(report: &Value, name: &str) -> u64 {
-    report["ledger"][name].as_u64().unwrap()
+    number(&report["ledger"][name])
 }
 
 pub fn sum(figures: &Value) -> u64 {
-    figures.as_object().unwrap().values().map(|bytes| bytes.as_u64().unwrap()).sum()
-}
-
-pub fn price(report: &Value, action: &str) -> Option<u64> {
-    let mut remedies = report["remedies"].as_array().unwrap().iter();
-    remedies.find(|remedy| remedy["action"] == action)?["bytes"].as_u64()
+    figures.as_object().unwrap().values().map(number).sum()
 }
 
 /// The figure after a label in what `trim` printed, to a tenth of a MiB.
@@ -120,18 +107,4 @@ pub fn printed(text: &str, label: &str) -> u64 {
         text.split_once(label).unwrap_or_else(|| panic!("no {label} in {text}")).1.split_whitespace();
     let number: f64 = words.next().unwrap().parse().unwrap();
     if words.next() == Some("MiB") { (number * MIB as f64) as u64 } else { 0 }
-}
-
-#[track_caller]
-pub fn assert_near(found: impl Into<Value>, expected: u64, margin: u64) {
-    let found = found.into();
-    assert!(
-        found.as_u64().is_some_and(|it| it.abs_diff(expected) <= margin),
-        "{found} is not {expected} ± {margin}"
-    );
-}
-
-#[track_caller]
-pub fn assert_says(text: &str, phrases: &[&str]) {
-    assert!(phrases.iter().all(|phrase| text.contains(phrase)), "expected {phrases:?} in: {text}");
 }

@@ -2,8 +2,10 @@
 
 use serde_json::Value;
 
+use dfwmalloc_tests::MIB;
+
+use crate::assert_fits_a_screen;
 use crate::faulty::{Faulty, part};
-use crate::{MIB, assert_fits_a_screen};
 
 #[test]
 fn the_ledger_adds_up_to_the_kernels_figure() {

@@ -1,12 +1,12 @@
 //! The rule: for every remedy that the report can give, one test applies it and compares the saving with the price.
 
-use std::time::{Duration, Instant};
-
 use dfwmalloc_analysis::{Action, GlibcAction};
-use dfwmalloc_tests::{is_root_or_skip, root};
+use dfwmalloc_tests::{
+    MIB, assert_mentions, assert_near, comes_true, is_root_or_skip, list, number, price, root,
+};
 
+use crate::assert_fits_a_screen;
 use crate::faulty::*;
-use crate::{MIB, assert_fits_a_screen};
 
 /// The file with the test of a remedy. A new remedy does not compile until it has one.
 fn file_of(action: Action) -> &'static str {
@@ -75,8 +75,7 @@ fn repacking_many_small_classes_returns_what_the_report_priced() {
     let mut program = Faulty::start().after(&steps).after("thin 6");
     program.ask("trim");
     let report = program.report();
-    let all: u64 =
-        report["remedies"].as_array().unwrap().iter().map(|it| it["bytes"].as_u64().unwrap()).sum();
+    let all: u64 = list(&report["remedies"]).iter().map(|it| number(&it["bytes"])).sum();
     assert!(price(&report, "repack_rest") > Some(all / 2), "{report:#}");
     assert_near(saving(&mut program, "repack"), all - all / 10, all / 8);
 }
@@ -89,12 +88,8 @@ fn many_threads_are_a_finding_and_fewer_save_what_the_report_priced() {
     }
     let (report, saved) = (spread.report(), spread.rss_anon() - merged.rss_anon());
     assert_ne!(report["healthy"], true);
-    assert_near(price(&report, "merge_arenas"), saved, saved / 4);
-    assert_near(
-        report["outside"]["stacks"].clone(),
-        merged.report()["outside"]["stacks"].as_u64().unwrap(),
-        MIB,
-    );
+    assert_near(price(&report, "merge_arenas").unwrap(), saved, saved / 4);
+    assert_near(number(&report["outside"]["stacks"]), number(&merged.report()["outside"]["stacks"]), MIB);
 }
 
 #[test]
@@ -103,15 +98,12 @@ fn where_trim_would_refuse_the_background_thread_saves_the_price() {
     for variant in ["default", "fragtool"] {
         let unarmed = Faulty::on(variant, &[("DFWMALLOC_PURGE_DELAY_MS", "off")]).after(STEPS);
         let (price, text) = (price(&unarmed.report(), "background").unwrap(), unarmed.told("report"));
-        assert_says(&text, &["DFWMALLOC_BACKGROUND=1", "DFWMALLOC_PURGE_DELAY_MS"]);
+        assert_mentions(&text, &["DFWMALLOC_BACKGROUND=1", "DFWMALLOC_PURGE_DELAY_MS"]);
         assert!(!text.contains("fragtool trim"), "{text}");
 
         let restarted = Faulty::on(variant, &[("DFWMALLOC_BACKGROUND", "1")]).after(STEPS);
         let saved = || unarmed.rss_anon().saturating_sub(restarted.rss_anon());
-        let deadline = Instant::now() + Duration::from_secs(60);
-        while saved() < price * 9 / 10 && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(20));
-        }
+        comes_true(|| saved() >= price * 9 / 10);
         assert_near(saved(), price, price / 10);
     }
 }
@@ -126,7 +118,7 @@ fn locked_pages_are_priced_as_returned_only_once_they_are_unlocked() {
     assert_eq!((price(&report, "trim"), price(&report, "repack")), (None, None), "{report:#}");
     let (before, text) = (program.rss_anon(), program.told("trim"));
     assert_near(program.rss_anon(), before, MIB);
-    assert_says(&text, &["locked"]);
+    assert_mentions(&text, &["locked"]);
     let price = price(&report, "unlock").unwrap();
     assert_near(saving(&mut program, "unlock"), price, price / 20);
 }

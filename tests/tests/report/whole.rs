@@ -2,11 +2,14 @@
 
 use std::fs;
 
-use dfwmalloc_tests::{Target, compile, library, skip, stdout_of};
+use dfwmalloc_tests::{
+    MIB, Target, assert_mentions, assert_near, compile_library, counted, json_of, library, number, proc_file,
+    signal, skip, wait_until, without_ptrace,
+};
 use serde_json::Value;
 
+use crate::assert_fits_a_screen;
 use crate::faulty::*;
-use crate::{MIB, assert_fits_a_screen, json, tool};
 
 /// One thread keeps running, so that the kernel cannot say where its stack pointer is.
 const BESIDE_THE_HEAP: &str = "grow 256 4, deep 3, deep 1 1, map 40, variables 10, share 6";
@@ -14,13 +17,13 @@ const BESIDE_THE_HEAP: &str = "grow 256 4, deep 3, deep 1 1, map 40, variables 1
 #[track_caller]
 fn assert_accounts_for_all(report: &Value, pid: u32) {
     assert_eq!(sum(&report["outside"]), part(report, "outside_heap"), "{report:#}");
-    assert_near(report["outside"]["stacks"].clone(), 16 * MIB, MIB / 2);
-    assert_near(report["outside"]["static_data"].clone(), 10 * MIB, MIB / 2);
-    assert_near(report["outside"]["mappings"].clone(), 40 * MIB, MIB / 2);
-    assert_near(report["shared_memory"].clone(), 6 * MIB, MIB / 2);
-    assert_near(report["rss"].clone(), counted(pid, "status", "VmRSS"), MIB);
-    assert_near(report["page_tables"].clone(), counted(pid, "status", "VmPTE"), 32 << 10);
-    assert_near(report["largest_mappings"][0]["bytes"].clone(), 40 * MIB, MIB / 2);
+    assert_near(number(&report["outside"]["stacks"]), 16 * MIB, MIB / 2);
+    assert_near(number(&report["outside"]["static_data"]), 10 * MIB, MIB / 2);
+    assert_near(number(&report["outside"]["mappings"]), 40 * MIB, MIB / 2);
+    assert_near(number(&report["shared_memory"]), 6 * MIB, MIB / 2);
+    assert_near(number(&report["rss"]), counted(pid, "status", "VmRSS"), MIB);
+    assert_near(number(&report["page_tables"]), counted(pid, "status", "VmPTE"), 32 << 10);
+    assert_near(number(&report["largest_mappings"][0]["bytes"]), 40 * MIB, MIB / 2);
     assert_eq!((&report["healthy"], &report["cause"]), (&Value::Null, &"mappings".into()));
 }
 
@@ -30,7 +33,7 @@ fn memory_outside_the_heap_is_broken_down_on_every_allocator() {
         let program = Faulty::on(variant, &[]).after(BESIDE_THE_HEAP);
         assert_accounts_for_all(&program.report(), program.0.pid());
         assert_fits_a_screen(&program.ask("report"));
-        assert_says(
+        assert_mentions(
             &program.told("report"),
             &["is outside the heap", "4 stacks of other threads", "MAP_SHARED"],
         );
@@ -40,9 +43,8 @@ fn memory_outside_the_heap_is_broken_down_on_every_allocator() {
 #[test]
 fn it_is_broken_down_where_the_tool_may_only_signal() {
     let program = Faulty::start().after(BESIDE_THE_HEAP);
-    let mut tool = program.tool("report");
-    tool.env("LD_PRELOAD", compile("tests/programs/dump/no_ptrace.c", &["-shared", "-fPIC"]));
-    assert_accounts_for_all(&json(&mut tool), program.0.pid());
+    let pid = program.0.pid();
+    assert_accounts_for_all(&json_of(&mut without_ptrace(pid, &["report"])), pid);
 }
 
 #[test]
@@ -68,7 +70,7 @@ fn diff_names_the_part_that_grew() {
         // The file's pages are shared memory if the build folder is on tmpfs.
         let name = if step == read && diff["part"] == "shared_memory" { "shared_memory" } else { name };
         assert_eq!([&diff["verdict"], &diff["part"]], ["outside the heap", name], "{diff:#}");
-        assert_near(diff["outside"][name].clone(), 20 * MIB, MIB);
+        assert_near(number(&diff["outside"][name]), 20 * MIB, MIB);
     }
 }
 
@@ -76,7 +78,7 @@ fn diff_names_the_part_that_grew() {
 fn shared_memory_is_the_headline_of_report_and_watch() {
     let program = Faulty::start().after("share 40");
     assert_eq!(program.report()["healthy"], Value::Null);
-    assert_says(&program.told("report"), &["resident is in shared memory"]);
+    assert_mentions(&program.told("report"), &["resident is in shared memory"]);
     let line = Target::start(&mut program.tool("watch")).read_line();
     assert_near(printed(&line, "resident"), counted(program.0.pid(), "status", "VmRSS"), MIB);
     assert_near(printed(&line, "shared_memory"), 40 * MIB, MIB);
@@ -90,9 +92,9 @@ fn lazily_freed_pages_are_no_leak() {
         return skip("the kernel has taken the pages already");
     }
     assert_eq!(diff["findings"], serde_json::json!(["free memory kept"]));
-    assert_says(&text, &["MADV_FREE", "no leak"]);
+    assert_mentions(&text, &["MADV_FREE", "no leak"]);
     let report = program.report();
-    assert_near(report["lazy_free"].clone(), 40 * MIB, MIB);
+    assert_near(number(&report["lazy_free"]), 40 * MIB, MIB);
     assert_eq!(report["cause"], "lazy_free");
 }
 
@@ -105,25 +107,22 @@ fn rounding_is_a_finding_where_it_dominates() {
 
 #[test]
 fn another_malloc_ahead_of_ours_is_named() {
-    let other = compile("tests/programs/glibc/bump.c", &["-shared", "-fPIC"]);
+    let other = compile_library("tests/programs/glibc/bump.c", &[]);
     let preload = format!("{} {}", other.display(), library("fragtool").display());
     let program = Faulty::start_with(&[("LD_PRELOAD", &preload)]).after("grow 256 16");
     let (report, text) = (program.report(), program.told("report"));
     assert_eq!(report["healthy"], Value::Null);
     assert_eq!(sum(&report["outside"]), report["rss_anon"]);
-    assert_says(&text, &["Another malloc is ahead", "bump", "first in LD_PRELOAD"]);
+    assert_mentions(&text, &["Another malloc is ahead", "bump", "first in LD_PRELOAD"]);
     assert!(!text.contains("did not come from malloc"), "{text}");
 }
 
 #[test]
 fn a_stopped_process_is_not_told_to_trim() {
     let program = Faulty::start().after("grow 256 16, thin 0");
-    assert_says(&program.told("report"), &["fragtool trim", "DFWMALLOC_BACKGROUND=1"]);
-    // SAFETY: the call takes no pointer, and the process is our child.
-    unsafe { libc::kill(program.0.pid() as i32, libc::SIGSTOP) };
-    while !fs::read_to_string(format!("/proc/{}/stat", program.0.pid())).unwrap().contains(") T ") {
-        std::thread::yield_now();
-    }
+    assert_mentions(&program.told("report"), &["fragtool trim", "DFWMALLOC_BACKGROUND=1"]);
+    signal(program.0.pid(), libc::SIGSTOP);
+    wait_until(|| proc_file(program.0.pid(), "status").contains("(stopped)"));
     let text = program.told("report");
     assert!(text.contains("is stopped") && !text.contains("fragtool trim"), "{text}");
 }
@@ -142,7 +141,7 @@ fn the_cgroup_is_that_of_the_process() {
 fn a_deleted_library_keeps_its_names() {
     let folder = tempfile::tempdir().unwrap();
     let copy = folder.path().join("libhoard.so");
-    fs::copy(compile("tests/programs/report/hoard.c", &["-shared", "-fPIC"]), &copy).unwrap();
+    fs::copy(compile_library("tests/programs/report/hoard.c", &[]), &copy).unwrap();
     // The loader starts the last library first.
     let preload = format!("{} {}", copy.display(), library("fragtool").display());
     let sites = [("DFWMALLOC_SITES", "1"), ("DFWMALLOC_SITES_RATE", "1")];
@@ -152,6 +151,6 @@ fn a_deleted_library_keeps_its_names() {
     if !links.take(1).any(|link| fs::File::open(link.path()).is_ok()) {
         return skip("needs CAP_CHECKPOINT_RESTORE");
     }
-    let dump = stdout_of(&mut tool([program.0.pid().to_string()]));
+    let dump = program.ask("");
     assert!(dump.lines().any(|line| line.starts_with("# frame:") && line.contains("hoard.c:")), "{dump}");
 }

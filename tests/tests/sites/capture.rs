@@ -1,16 +1,14 @@
 //! Every way of taking a dump gives the same sites.
 
-use std::process::Stdio;
+use dfwmalloc_tests::{Target, saved, stdout_of, tool, tool_on};
 
-use dfwmalloc_tests::stdout_of;
-
-use crate::profile::{Profile, optimised, ready, sampled, tool};
+use crate::profile::{Profile, optimised, sampled};
 
 #[test]
 fn a_dump_from_outside_has_the_same_samples_as_one_by_signal() {
-    let target = ready(&mut sampled(optimised("stacks.cpp", &[])));
+    let target = Target::ready(&mut sampled(optimised("stacks.cpp", &[])));
     let by_signal = Profile::of(&target);
-    let outside = Profile::printed_by(tool().args(["--no-signal", &target.pid().to_string()]));
+    let outside = Profile::printed_by(&mut tool_on(target.pid(), &["--no-signal"]));
     assert_ne!(by_signal.dump.metadata().method, outside.dump.metadata().method);
     let essence = |profile: &Profile| {
         let metadata = profile.dump.metadata().clone();
@@ -23,13 +21,11 @@ fn a_dump_from_outside_has_the_same_samples_as_one_by_signal() {
 
 #[test]
 fn the_dump_at_exit_has_sites() {
-    let folder = tempfile::tempdir().unwrap();
-    let (dump, input) = (folder.path().join("dump.txt"), folder.path().join("input"));
-    std::fs::write(&input, "\n").unwrap();
-    let mut command = tool();
+    let (dump, input) = (saved(""), saved("\n"));
+    let mut command = tool(&["run", "-o"]);
     command.env("DFWMALLOC_SITES", "1").env("DFWMALLOC_SITES_RATE", "1");
-    command.args(["run", "-o"]).arg(&dump).arg(optimised("stacks.cpp", &[]));
-    stdout_of(command.stdin(Stdio::from(std::fs::File::open(input).unwrap())));
-    let profile = Profile::parse(std::fs::read_to_string(dump).unwrap());
+    command.arg(dump.path()).arg(optimised("stacks.cpp", &[]));
+    stdout_of(command.stdin(input.reopen().unwrap()));
+    let profile = Profile::parse(std::fs::read_to_string(&dump).unwrap());
     profile.expect(1001, &["shop::Factory<shop::Order>::make(int)", "all_sites", "main"]);
 }

@@ -2,15 +2,15 @@
 
 use std::process::Command;
 
-use dfwmalloc_tests::Target;
+use dfwmalloc_tests::{Target, armed};
 use serde_json::Value;
 
-use crate::profile::{Profile, armed, function_of, optimised};
+use crate::profile::{Profile, function_of, optimised};
 
 const MIB: f64 = (1 << 20) as f64;
 
 pub fn heap(case: &str, size: u32) -> Command {
-    let mut command = armed(optimised("holes.c", &[]));
+    let mut command = armed("fragtool", optimised("holes.c", &[]));
     command.args([case, &size.to_string()]);
     command
 }

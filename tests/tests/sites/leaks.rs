@@ -1,24 +1,23 @@
 //! A leak is named, though it is smaller than a cache and split over several call stacks.
 
-use dfwmalloc_tests::stdout_of;
+use dfwmalloc_tests::{Target, stdout_of, tool};
 use serde_json::Value;
 
 use crate::holes::heap;
-use crate::profile::{Profile, function_of, ready, tool};
+use crate::profile::{Profile, function_of};
 
 /// Before and after 8 MiB were lost, in slots of 640 bytes for 600.
 fn leak() -> [Profile; 2] {
-    let mut target = ready(heap("leak", 200).env("DFWMALLOC_SITES", "1"));
+    let mut target = Target::ready(heap("leak", 200).env("DFWMALLOC_SITES", "1"));
     let before = Profile::of(&target);
-    target.send("");
-    target.expect("ready");
+    assert_eq!(target.tell(""), "ready");
     [before, Profile::of(&target)]
 }
 
 #[test]
 fn diff_names_the_function_that_leaks_and_its_callers() {
     let files = leak().map(|profile| profile.saved());
-    let diff = |option| stdout_of(tool().args(["diff", option]).args(files.iter().map(|file| file.path())));
+    let diff = |option| stdout_of(tool(&["diff", option]).args(files.iter().map(|file| file.path())));
     let json: Value = serde_json::from_str(&diff("--json")).unwrap();
     let (worst, sites) = (&json["functions"][0], json["sites"].as_array().unwrap());
     let lost = 4 * ((2 << 20) / 600) * 640;
@@ -48,7 +47,7 @@ fn with_little_waste_the_ranking_is_by_live_bytes() {
     assert_eq!(report["functions"][1]["site_ids"].as_array().unwrap().len(), 4);
 
     let folded_sum = |by: &[&str]| {
-        let folded = stdout_of(tool().args(["report", "--folded"]).args(by).arg(profile.saved().path()));
+        let folded = stdout_of(tool(&["report", "--folded"]).args(by).arg(profile.saved().path()));
         folded.lines().map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum::<u64>()
     };
     assert_eq!([folded_sum(&[]), folded_sum(&["--by", "live"])], [report["live"].as_u64().unwrap(); 2]);

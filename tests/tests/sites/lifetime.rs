@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use dfwmalloc_tests::{Target, compile, stdout_of};
+use dfwmalloc_tests::{Target, compile, stdout_of, tool};
 
-use crate::profile::{Profile, optimised, ready, sampled, tool};
+use crate::profile::{Profile, optimised, plugin, sampled};
 
 fn case(name: &str) -> Command {
     let mut command = sampled(optimised("lifetime.c", &["-ldl"]));
@@ -15,14 +15,12 @@ fn case(name: &str) -> Command {
 }
 
 fn plugins() -> [PathBuf; 2] {
-    [["-DNAME=first", "-DFRAME=200"], ["-DNAME=later", "-DFRAME=400"]].map(|[name, frame]| {
-        compile("tests/programs/sites/plugin.c", &["-O2", "-shared", "-fPIC", name, frame])
-    })
+    [plugin("first", 200), plugin("later", 400)]
 }
 
 #[test]
 fn threads_share_a_site_and_a_reused_slot_forgets_its_last() {
-    let profile = Profile::of(&ready(&mut case("threads")));
+    let profile = Profile::of(&Target::ready(&mut case("threads")));
     assert_eq!((profile.samples(1001).len(), profile.samples(1002).len()), (800, 0));
     profile.expect(1001, &["keep_in_thread", "worker"]);
 }
@@ -30,7 +28,7 @@ fn threads_share_a_site_and_a_reused_slot_forgets_its_last() {
 #[test]
 fn a_child_keeps_its_parents_samples_and_adds_its_own() {
     let mut target = Target::start(case("forks").arg(&plugins()[0]));
-    let (child, parent) = (Profile::printed_by(tool().arg(target.read_line())), Profile::of(&target));
+    let (child, parent) = (Profile::printed_by(&mut tool(&[&target.read_line()])), Profile::of(&target));
     child.expect(1003, &["keep_in_parent", "forks"]);
     child.expect(1004, &["keep_in_child", "forks"]);
     assert_eq!((parent.samples(1003).len(), parent.samples(1004).len()), (1, 0));
@@ -72,14 +70,14 @@ fn program_headers_may_lie_at_the_end_of_a_library() {
 
 #[test]
 fn a_coroutine_has_its_own_stack() {
-    let profile = Profile::of(&ready(&mut case("coroutine")));
+    let profile = Profile::of(&Target::ready(&mut case("coroutine")));
     profile.expect(1005, &["keep_in_coroutine"]);
     assert!(!profile.functions(1005).contains(&"main"));
 }
 
 #[test]
 fn a_private_arena_is_sampled() {
-    Profile::of(&ready(&mut case("private_arena"))).expect(1006, &["private_arena"]);
+    Profile::of(&Target::ready(&mut case("private_arena"))).expect(1006, &["private_arena"]);
 }
 
 #[test]
@@ -99,7 +97,7 @@ fn awkward_moments_are_safe_with_every_allocation_sampled() {
 #[test]
 fn a_hot_slot_goes_without_a_stack_but_a_cold_one_does_not() {
     let program = optimised("lifetime.c", &["-ldl", "-DSTOP_THE_CLOCK", "-rdynamic"]);
-    let profile = Profile::of(&ready(sampled(program).arg("hot_slot")));
+    let profile = Profile::of(&Target::ready(sampled(program).arg("hot_slot")));
     assert_eq!(Vec::from_iter(profile.samples(1001).iter().map(|sample| sample.site)), [0; 4]);
     profile.expect(1003, &["keep_in_parent", "hot_slot"]);
 }
@@ -113,8 +111,7 @@ fn ages_count_from_the_allocation() {
     let mut target = Target::start(&mut case("ages"));
     target.expect("waiting");
     std::thread::sleep(Duration::from_millis(WAIT_MS));
-    target.send("");
-    target.expect("ready");
+    assert_eq!(target.tell(""), "ready");
     let profile = Profile::of(&target);
     let [old, young] = [1003, 1004].map(|size| profile.samples(size)[0].age_ms);
     assert!(old + SLACK_MS >= young + WAIT_MS, "{old} {young}");

@@ -4,10 +4,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use dfwmalloc_tests::{root, stdout_of};
+use dfwmalloc_tests::{Target, assert_refused, root, saved, stdout_of, tool};
 use tempfile::{TempDir, tempdir};
 
-use crate::profile::{Profile, optimised, place, ready, sampled, tool};
+use crate::profile::{Profile, optimised, place, sampled};
 
 const LARGE: u64 = 300_001;
 
@@ -20,7 +20,7 @@ fn copy(folder: &TempDir, name: &str, options: &[&str]) -> PathBuf {
 }
 
 fn profile(executable: &Path) -> Profile {
-    Profile::of(&ready(&mut sampled(executable)))
+    Profile::of(&Target::ready(&mut sampled(executable)))
 }
 
 #[track_caller]
@@ -67,9 +67,9 @@ fn stripped_code_gives_offsets_that_resolve_later() {
 
     drop(folder);
     copy(&symbols, "server", &[]);
-    let (saved, mut resolve) = (profile.saved(), tool());
+    let saved = profile.saved();
     expect_lines(&Profile::printed_by(
-        resolve.args(["resolve", "--debug-dir"]).args([symbols.path(), saved.path()]),
+        tool(&["resolve", "--debug-dir"]).args([symbols.path(), saved.path()]),
     ));
 }
 
@@ -81,9 +81,7 @@ fn resolve_finds_files_under_another_root() {
     let moved = other_root.path().join(executable.strip_prefix("/").unwrap());
     fs::create_dir_all(moved.parent().unwrap()).unwrap();
     fs::copy(optimised("stacks.cpp", &[]), moved).unwrap();
-    expect_lines(&Profile::printed_by(
-        tool().args(["resolve", "--root"]).args([other_root.path(), saved.path()]),
-    ));
+    expect_lines(&Profile::printed_by(tool(&["resolve", "--root"]).args([other_root.path(), saved.path()])));
 }
 
 #[test]
@@ -97,7 +95,7 @@ fn a_compressed_debug_file_is_found_by_its_link() {
 fn a_program_that_was_replaced_on_disk_keeps_its_own_names() {
     let folder = tempdir().unwrap();
     let executable = copy(&folder, "a server", &[]);
-    let target = ready(&mut sampled(&executable));
+    let target = Target::ready(&mut sampled(&executable));
     fs::remove_file(&executable).unwrap();
     fs::copy(optimised("ranking.c", &[]), &executable).unwrap();
     let profile = Profile::of(&target);
@@ -105,10 +103,10 @@ fn a_program_that_was_replaced_on_disk_keeps_its_own_names() {
 
     // With the process gone too, the dump keeps its names, and the other build gives none.
     drop(target);
-    expect_lines(&Profile::printed_by(tool().arg("resolve").arg(profile.saved().path())));
+    expect_lines(&Profile::printed_by(tool(&["resolve"]).arg(profile.saved().path())));
     let nameless = profile.text.split_inclusive('\n').filter(|line| !line.starts_with("# frame:"));
     let nameless = Profile::parse(nameless.collect());
-    let resolved = Profile::printed_by(tool().arg("resolve").arg(nameless.saved().path()));
+    let resolved = Profile::printed_by(tool(&["resolve"]).arg(nameless.saved().path()));
     assert!(resolved.frames(LARGE)[0].starts_with("a server+0x"), "{:?}", resolved.frames(LARGE));
 }
 
@@ -118,18 +116,13 @@ fn resolve_names_the_frames_of_a_log_and_keeps_its_other_lines() {
     let stripped = profile(&copy(&folder, "server", &["--strip-all"]));
     let offset = stripped.frames(LARGE)[0].strip_prefix("server+").unwrap();
     let others = "a line\n  #1 /no/such/file+0x10\n";
-    let log = folder.path().join("log");
-    fs::write(&log, format!("  #0 {}+{offset}\n{others}", optimised("stacks.cpp", &[]).display())).unwrap();
-    let resolved = stdout_of(tool().arg("resolve").arg(&log));
+    let log = saved(format!("  #0 {}+{offset}\n{others}", optimised("stacks.cpp", &[]).display()));
+    let resolved = stdout_of(tool(&["resolve"]).arg(log.path()));
     assert!(resolved.starts_with("  #0 shop::large() (") && resolved.ends_with(others), "{resolved}");
 }
 
 #[test]
 fn resolve_refuses_a_cut_dump() {
-    let folder = tempdir().unwrap();
-    let (text, cut) = (profile(&optimised("stacks.cpp", &[])).text, folder.path().join("cut.txt"));
-    fs::write(&cut, &text[..text.find("# module:").unwrap()]).unwrap();
-    let output = tool().arg("resolve").arg(&cut).output().unwrap();
-    assert!(!output.status.success() && output.stdout.is_empty());
-    assert!(String::from_utf8_lossy(&output.stderr).ends_with("is cut short; take or copy it again\n"));
+    let cut = saved(profile(&optimised("stacks.cpp", &[])).text.split_once("# module:").unwrap().0);
+    assert_refused(tool(&["resolve"]).arg(cut.path()), &["is cut short; take or copy it again\n"]);
 }

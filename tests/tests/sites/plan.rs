@@ -1,30 +1,16 @@
 //! A plan from one run keeps the sites apart on the next.
 
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::path::Path;
+use std::process::Command;
 
-use dfwmalloc_tests::{Target, compile, dist, is_root_or_skip, library};
-use tempfile::NamedTempFile;
+use dfwmalloc_tests::{Target, armed, dist, is_root_or_skip, library, price, saved, stdout_of};
 
 use crate::holes::{heap, profile, resident};
-use crate::profile::{Profile, armed, optimised};
-
-fn saved(text: &str) -> NamedTempFile {
-    let file = NamedTempFile::new().unwrap();
-    std::fs::write(&file, text).unwrap();
-    file
-}
-
-fn plugin(name: &str) -> PathBuf {
-    compile(
-        "tests/programs/sites/plugin.c",
-        &["-O2", "-shared", "-fPIC", &format!("-DNAME={name}"), "-DFRAME=200"],
-    )
-}
+use crate::profile::{Profile, optimised, plugin};
 
 fn sessions(case: &str, flags: &[&str]) -> Command {
-    let mut command = armed(optimised("planned.cpp", flags));
+    let mut command = armed("fragtool", optimised("planned.cpp", flags));
     command.arg(case);
     command
 }
@@ -38,8 +24,7 @@ fn plan_of(mut command: Command) -> String {
 /// How many sessions lay among requests, and the messages.
 fn outcome(command: &mut Command, plan: &Path) -> (u32, String) {
     let input = saved("\n");
-    let output =
-        command.env("DFWMALLOC_PLAN", plan).stdin(Stdio::from(input.reopen().unwrap())).output().unwrap();
+    let output = command.env("DFWMALLOC_PLAN", plan).stdin(input.reopen().unwrap()).output().unwrap();
     assert!(output.status.success(), "{command:?}: {output:?}");
     (
         String::from_utf8_lossy(&output.stdout).trim().parse().unwrap(),
@@ -60,14 +45,12 @@ fn assert_ignored(command: &mut Command, plan: &Path, reason: &str) {
 #[test]
 fn scattered_sessions_end_within_a_tenth_of_their_own_bytes() {
     let profile = profile("scattered", 200);
-    let (plan, remedies) = (saved(&profile.report("--plan")), profile.json()["remedies"].take());
-    let price =
-        |action: &str| remedies.as_array()?.iter().find(|it| it["action"] == action)?["bytes"].as_f64();
+    let (plan, promised) = (saved(profile.report("--plan")), price(&profile.json(), "follow_plan").unwrap());
     let (before, apart) =
         (resident(&mut heap("scattered", 200)), resident(heap("scattered", 200).arg("apart")));
     let after = resident(heap("scattered", 200).env("DFWMALLOC_PLAN", plan.path()));
     assert!(before > 5.0 * apart && after < 1.1 * apart, "{before} {apart} {after}");
-    assert!((price("follow_plan").unwrap() / (before - after) - 1.0).abs() < 0.2, "{remedies}");
+    assert!((promised as f64 / (before - after) - 1.0).abs() < 0.2, "{promised} {before} {after}");
 }
 
 #[test]
@@ -91,7 +74,7 @@ fn a_plan_works_through_every_way_of_allocating() {
     for case in cases.split(' ') {
         let command = || {
             let mut command = sessions(case, &[]);
-            command.arg(plugin("first"));
+            command.arg(plugin("first", 200));
             command
         };
         let text = plan_of(command());
@@ -106,7 +89,7 @@ fn a_plan_works_through_every_way_of_allocating() {
 #[test]
 fn a_plan_works_with_frame_pointers_and_on_other_libraries() {
     let command = || sessions("through_recursion", &["-O0", "-fno-omit-frame-pointer"]);
-    let plan = saved(&plan_of(command()));
+    let plan = saved(plan_of(command()));
     for variant in ["fragtool", "crypto", "compact", "enterprise"] {
         assert_eq!(
             outcome(command().env("LD_PRELOAD", library(variant)), plan.path()),
@@ -141,17 +124,17 @@ fn a_bad_plan_gets_one_message_and_changes_nothing() {
     assert_ignored(&mut sessions("by_malloc", &["-O1"]), saved(&text).path(), "it is for `planned`");
     assert_ignored(&mut command(), Path::new("/no/such/plan"), "no such file");
     assert_ignored(&mut command(), Path::new("/dev/zero"), "not a plain file");
-    assert!(outcome(&mut command(), saved(&text.replace("site 256", "site 512")).path()).0 > 1000);
+    assert!(outcome(&mut command(), saved(text.replace("site 256", "site 512")).path()).0 > 1000);
 }
 
 #[test]
 fn a_rebuilt_plugin_ends_the_plan() {
     let with_plugin = |name| {
         let mut command = sessions("through_a_plugin", &[]);
-        command.arg(plugin(name));
+        command.arg(plugin(name, 200));
         command
     };
-    let plan = saved(&plan_of(with_plugin("first")));
+    let plan = saved(plan_of(with_plugin("first")));
     assert_ignored(&mut with_plugin("later"), plan.path(), "another build of `plugin`");
 }
 
@@ -163,13 +146,14 @@ fn a_set_uid_program_ignores_the_plan() {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let (program, search) = (folder.path().join("planned"), format!("-Wl,-rpath,{}", dist("lib").display()));
     let linked = optimised("planned.cpp", &[library("fragtool").to_str().unwrap(), &search]);
-    std::fs::copy(linked, &program).unwrap();
+    // Not by `fs::copy`: a file that we had open for writing could be busy in a child of another test.
+    stdout_of(Command::new("cp").arg(linked).arg(&program));
     let command = || {
         let mut command = Command::new(&program);
         command.arg("by_malloc").env("DFWMALLOC_FRAGTOOL", "1");
         command
     };
-    let plan = saved(&plan_of(command()));
+    let plan = saved(plan_of(command()));
     assert_eq!(outcome(&mut command(), plan.path()), (0, String::new()));
     // The kernel marks a change of group in the same way, and the program can then still read our files.
     std::os::unix::fs::chown(&program, None, Some(65534)).unwrap();

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use dfwmalloc_protocol::dump::{Dump, Sample};
-use dfwmalloc_protocol::reader;
-use dfwmalloc_tests::{Target, compile, preloaded, program, root, stdout_of};
+use dfwmalloc_tests::{
+    Target, armed, compile, compile_library, parse, root, saved, stdout_of, tool, tool_on,
+};
 use serde_json::Value;
 
 const OPTIMISED: [&str; 4] = ["-O2", "-fomit-frame-pointer", "-fPIE", "-pie"];
@@ -16,27 +17,17 @@ pub fn optimised(file: &str, flags: &[&str]) -> PathBuf {
     compile(&format!("tests/programs/sites/{file}"), &[&OPTIMISED, flags].concat())
 }
 
-pub fn armed(executable: impl AsRef<OsStr>) -> Command {
-    let mut command = preloaded("fragtool", executable);
-    command.env("DFWMALLOC_FRAGTOOL", "1");
-    command
+/// `plugin.c`, whose function has this name and a frame of this size.
+pub fn plugin(name: &str, frame: usize) -> PathBuf {
+    let flags = ["-O2", &format!("-DNAME={name}"), &format!("-DFRAME={frame}")];
+    compile_library("tests/programs/sites/plugin.c", &flags)
 }
 
 /// With every page sampled.
 pub fn sampled(executable: impl AsRef<OsStr>) -> Command {
-    let mut command = armed(executable);
+    let mut command = armed("fragtool", executable);
     command.env("DFWMALLOC_SITES", "1").env("DFWMALLOC_SITES_RATE", "1");
     command
-}
-
-pub fn ready(command: &mut Command) -> Target {
-    let mut target = Target::start(command);
-    target.expect("ready");
-    target
-}
-
-pub fn tool() -> Command {
-    program("dfwmalloc-fragtool")
 }
 
 /// `FILE:LINE)` for the line of a test program that ends with a comment.
@@ -53,7 +44,7 @@ pub struct Profile {
 
 impl Profile {
     pub fn of(target: &Target) -> Self {
-        Self::printed_by(tool().arg(target.pid().to_string()))
+        Self::printed_by(&mut tool_on(target.pid(), &[]))
     }
 
     #[track_caller]
@@ -62,17 +53,15 @@ impl Profile {
     }
 
     pub fn parse(text: String) -> Self {
-        Self { dump: reader::read(text.as_bytes(), reader::Options::default()).unwrap(), text }
+        Self { dump: parse(&text), text }
     }
 
     pub fn saved(&self) -> tempfile::NamedTempFile {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, &self.text).unwrap();
-        file
+        saved(&self.text)
     }
 
     pub fn report(&self, option: &str) -> String {
-        stdout_of(tool().args(["report", option]).arg(self.saved().path()))
+        stdout_of(tool(&["report", option]).arg(self.saved().path()))
     }
 
     pub fn json(&self) -> Value {

@@ -1,9 +1,11 @@
 //! Stacks in optimised, position-independent code without frame pointers.
 
-use crate::profile::{Profile, optimised, place, ready, sampled};
+use dfwmalloc_tests::{Target, library};
+
+use crate::profile::{Profile, optimised, place, sampled};
 
 fn profile() -> Profile {
-    Profile::of(&ready(&mut sampled(optimised("stacks.cpp", &[]))))
+    Profile::of(&Target::ready(&mut sampled(optimised("stacks.cpp", &[]))))
 }
 
 #[test]
@@ -45,13 +47,13 @@ fn realloc_takes_over_a_block_only_when_it_moves_it() {
 #[test]
 fn the_depth_is_a_setting() {
     let mut command = sampled(optimised("stacks.cpp", &[]));
-    let profile = Profile::of(&ready(command.env("DFWMALLOC_SITES_DEPTH", "2")));
+    let profile = Profile::of(&Target::ready(command.env("DFWMALLOC_SITES_DEPTH", "2")));
     assert_eq!(profile.functions(300_001), ["shop::large()", "all_sites"]);
 }
 
 #[test]
 fn the_crypto_library_samples_too() {
     let mut command = sampled(optimised("stacks.cpp", &[]));
-    let profile = Profile::of(&ready(command.env("LD_PRELOAD", dfwmalloc_tests::library("crypto"))));
+    let profile = Profile::of(&Target::ready(command.env("LD_PRELOAD", library("crypto"))));
     profile.expect(1001, &["shop::Factory<shop::Order>::make(int)", "all_sites", "main"]);
 }

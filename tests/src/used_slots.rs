@@ -1,17 +1,16 @@
 //! The used slots of a dump, read without the project's own reader so that the two cannot share a fault.
 
-use dfwmalloc_tests::{program, stdout_of};
 use std::collections::BTreeMap;
 
-pub struct Dump {
-    /// The size of each used slot, by its address.
-    pub used: BTreeMap<u64, u64>,
-}
+use crate::{stdout_of, tool_on};
 
-impl Dump {
+/// The size of each used slot, by its address.
+pub struct UsedSlots(pub BTreeMap<u64, u64>);
+
+impl UsedSlots {
     /// Dumps a live process, and asserts the format's invariants.
-    pub fn take(pid: u32) -> Self {
-        let text = stdout_of(program("dfwmalloc-fragtool").args(["--timeout", "60", &pid.to_string()]));
+    pub fn of(pid: u32) -> Self {
+        let text = stdout_of(&mut tool_on(pid, &[]));
         let mut used = BTreeMap::new();
         let mut extents = Vec::new();
         for row in text.lines().filter(|line| !line.starts_with('#')).skip(1) {
@@ -28,12 +27,12 @@ impl Dump {
         }
         extents.sort_unstable();
         assert_eq!(extents.windows(2).find(|pair| pair[0].1 > pair[1].0), None, "rows overlap");
-        Self { used }
+        Self(used)
     }
 
     /// The address of the used slot that holds the whole of a block.
-    pub fn used_slot_around(&self, block: u64, length: u64) -> Option<u64> {
-        let (&slot, &size) = self.used.range(..=block).next_back()?;
+    pub fn around(&self, block: u64, length: u64) -> Option<u64> {
+        let (&slot, &size) = self.0.range(..=block).next_back()?;
         (block + length <= slot + size).then_some(slot)
     }
 }
