@@ -1,6 +1,6 @@
 //! What a dump cannot tell, in words that every tool shows beside its figures.
 
-use dfwmalloc_protocol::display::{Bytes, Count, shorten};
+use dfwmalloc_cli::display::{Bytes, Count, shorten};
 
 use crate::Analysis;
 

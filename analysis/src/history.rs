@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use dfwmalloc_protocol::display::shorten;
+use dfwmalloc_cli::display::shorten;
 use dfwmalloc_protocol::dump::Cgroup;
 
 use crate::{Analysis, Balance, Difference, Ledger, SitesGrowth};

@@ -7,6 +7,8 @@
 #![forbid(unsafe_code)]
 
 #[cfg(feature = "reader")]
+pub mod draft;
+#[cfg(feature = "reader")]
 pub mod dump;
 #[cfg(feature = "reader")]
 pub mod reader;
@@ -15,7 +17,3 @@ pub mod handshake;
 pub mod plan;
 pub mod trace;
 pub mod writer;
-
-#[cfg(feature = "reader")]
-#[doc(hidden)]
-pub use dfwmalloc_cli::{display, input, output, series};

@@ -65,9 +65,32 @@ const PAGE_IS_PRESENT: u64 = 1 << 3;
 const PAGE_IS_SWAPPED: u64 = 1 << 4;
 const PAGE_IS_PFNZERO: u64 = 1 << 5;
 
-// The bits of an entry of the file.
-const ENTRY_IS_PRESENT: u64 = 1 << 63;
-const ENTRY_IS_SWAPPED: u64 = 1 << 62;
+/// What `pagemap` says of one page.
+#[derive(Clone, Copy)]
+pub struct Entry(u64);
+
+impl Entry {
+    const PRESENT: u64 = 1 << 63;
+    const SWAPPED: u64 = 1 << 62;
+    const OF_FILE: u64 = 1 << 61;
+    const EXCLUSIVE: u64 = 1 << 56;
+
+    /// Whether it is resident, and no other process maps it.
+    pub fn is_exclusive(self) -> bool {
+        self.0 & (Self::PRESENT | Self::EXCLUSIVE) == Self::PRESENT | Self::EXCLUSIVE
+    }
+
+    /// Whether it is resident and anonymous, and another process maps it too. The kernel's page of zeros looks so.
+    pub fn is_shared(self) -> bool {
+        self.0 & (Self::PRESENT | Self::OF_FILE | Self::EXCLUSIVE) == Self::PRESENT
+    }
+}
+
+impl From<[u8; 8]> for Entry {
+    fn from(bytes: [u8; 8]) -> Self {
+        Self(u64::from_ne_bytes(bytes))
+    }
+}
 
 #[derive(Default)]
 #[repr(C)]
@@ -94,12 +117,12 @@ impl<F: PagemapFile> Pagemap<F> {
 
     /// Does what [`Source::resident`](crate::Source::resident) asks for.
     pub fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {
-        self.find(PAGE_IS_PRESENT, ENTRY_IS_PRESENT, pages, mark);
+        self.find(PAGE_IS_PRESENT, Entry::PRESENT, pages, mark);
     }
 
     /// Does what [`Source::swapped`](crate::Source::swapped) asks for.
     pub fn swapped(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {
-        self.find(PAGE_IS_SWAPPED, ENTRY_IS_SWAPPED, pages, mark);
+        self.find(PAGE_IS_SWAPPED, Entry::SWAPPED, pages, mark);
     }
 
     fn find(&mut self, category: u64, bit: u64, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {

@@ -66,14 +66,8 @@ fn add_anonymous(
 #[derive(Default)]
 struct Tally {
     parts: HashMap<Part, u64>,
-    /// By part, name and, where there is no name, length.
-    groups: HashMap<(Part, String, u64), Group>,
-}
-
-#[derive(Default)]
-struct Group {
-    /// Resident bytes by the start of their mapping.
-    mappings: HashMap<u64, u64>,
+    /// By part, name and, where there is no name, length: the resident bytes of each mapping, by its start.
+    groups: HashMap<(Part, String, u64), HashMap<u64, u64>>,
 }
 
 impl Tally {
@@ -82,12 +76,12 @@ impl Tally {
             *self.parts.entry(part).or_default() += bytes;
             let length = if name.is_empty() { region.len() } else { 0 };
             let group = self.groups.entry((part, name.into(), length)).or_default();
-            *group.mappings.entry(region.addresses.start).or_default() += bytes;
+            *group.entry(region.addresses.start).or_default() += bytes;
         }
     }
 
     fn largest(self) -> Vec<Mapped> {
-        let groups = self.groups.into_iter().map(|((part, name, _), Group { mappings })| {
+        let groups = self.groups.into_iter().map(|((part, name, _), mappings)| {
             let largest = mappings.iter().max_by_key(|&(&address, &bytes)| (bytes, address));
             let address = largest.map_or(0, |(&address, _)| address);
             Mapped { part, bytes: mappings.values().sum(), count: mappings.len() as u64, address, name }

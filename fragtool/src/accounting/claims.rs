@@ -1,19 +1,17 @@
 //! Which addresses belong to the heap, to a thread stack, or to the variables of a loaded file.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::fs::{self, File};
+use std::fs;
 use std::ops::Range;
 
-use dfwmalloc_protocol::dump::{PYTHON_ARENA, Part};
+use dfwmalloc_program::{file_name, loaded_end};
+use dfwmalloc_protocol::dump::{Dump, Part, Row};
 use dfwmalloc_walker::PAGE;
-use object::elf::{FileHeader64, PT_LOAD};
-use object::read::elf::{FileHeader, ProgramHeader};
-use object::{LittleEndian as Little, ReadCache};
 use procfs::FromRead;
 use procfs::process::{Syscall, VmFlags};
 
 use super::regions::{Region, index_at};
-use crate::capture::subject::{Subject, file_name};
+use crate::capture::subject::Subject;
 use crate::process::Process;
 
 /// An arena of DFWMalloc has all addresses whose bits above these are its number.
@@ -23,8 +21,7 @@ const LARGEST_GUARD: u64 = 64 << 10;
 /// glibc's record of a thread ends its thread stack, and is smaller than this.
 const THREAD_RECORD: u64 = PAGE;
 
-/// What the text of a dump says of the heap. It is scanned, because a large dump takes long to parse.
-#[derive(Default)]
+/// Where the heap of a dump lies.
 pub struct Heap {
     /// The pages of its rows, in order and apart.
     pub pages: Vec<Range<u64>>,
@@ -33,38 +30,20 @@ pub struct Heap {
     /// The resident bytes of those tables.
     pub overhead: u64,
     pub is_ours: bool,
-    pub came_by_signal: bool,
 }
 
 impl Heap {
-    pub fn of(dump: &[u8]) -> Self {
-        let mut heap = Self::default();
-        for line in str::from_utf8(dump).unwrap_or_default().lines() {
-            match line.strip_prefix("# ").and_then(|note| note.split_once(": ")) {
-                Some(("overhead", bytes)) => heap.overhead = bytes.parse().unwrap_or(0),
-                Some(("library", name)) => heap.is_ours = name.starts_with(|c: char| c.is_ascii_digit()),
-                Some(("method", method)) => heap.came_by_signal = method == "signal",
-                Some(_) => {}
-                None => _ = heap.add_row(line),
-            }
+    pub fn of(dump: &Dump) -> Self {
+        let (metadata, rows) = (dump.metadata(), dump.rows().iter());
+        let is_ours = metadata.heap_unread.is_none() && metadata.allocator() == Some("DFWMalloc");
+        let is_in_arena = |row: &&Row| is_ours && row.address >> ARENA_SHIFT == u64::from(row.arena);
+        let pages = rows.clone().map(|row| row.address / PAGE * PAGE..row.end().next_multiple_of(PAGE));
+        Self {
+            pages: merged(pages.collect()),
+            arenas: rows.filter(is_in_arena).map(|row| row.arena.into()).collect(),
+            overhead: metadata.overhead,
+            is_ours,
         }
-        heap.pages = merged(heap.pages);
-        heap
-    }
-
-    fn add_row(&mut self, line: &str) -> Option<()> {
-        let mut cells = line.split(',');
-        let arena: u64 = cells.next()?.parse().ok()?;
-        let start = u64::from_str_radix(cells.nth(1)?.strip_prefix("0x")?, 16).ok()?;
-        let end = start.checked_add(cells.next()?.parse().ok()?)?.checked_next_multiple_of(PAGE)?;
-        match self.pages.last_mut() {
-            Some(last) if (last.start..=last.end).contains(&start) => last.end = last.end.max(end),
-            _ => self.pages.push(start / PAGE * PAGE..end),
-        }
-        if self.is_ours && arena < PYTHON_ARENA.into() && start >> ARENA_SHIFT == arena {
-            self.arenas.insert(arena);
-        }
-        Some(())
     }
 
     /// Whether a mapping with no other claim is probably one of the allocator's tables.
@@ -232,20 +211,11 @@ pub fn add_static_data(claims: &mut Claims, subject: &Subject, regions: &[Region
         if count > 1 && (objects.contains(path.as_str()) || subject.process.is_none()) {
             let has_more =
                 regions.get(first + count).is_some_and(|next| !next.has_file() && next.anonymous > 0);
-            let length = has_more.then(|| loaded_length(subject.open(path)?)).flatten().unwrap_or(0);
+            let zeroed_end = has_more.then(|| loaded_end(subject.open(path)?, start));
             let owner = Owner::Outside(Part::StaticData, file_name(path).into());
-            claims.add(start..end.max(start.saturating_add(length)), &owner);
+            claims.add(start..end.max(zeroed_end.flatten().unwrap_or(0)), &owner);
         }
     }
-}
-
-/// The addresses that an ELF file takes once it is loaded.
-fn loaded_length(file: File) -> Option<u64> {
-    let data = &ReadCache::new(file);
-    let headers = FileHeader64::<Little>::parse(data).ok()?.program_headers(Little, data).ok()?;
-    let loaded = || headers.iter().filter(|header| header.p_type(Little) == PT_LOAD);
-    let end = loaded().filter_map(|it| it.p_vaddr(Little).checked_add(it.p_memsz(Little))).max()?;
-    end.checked_sub(loaded().next()?.p_vaddr(Little) / PAGE * PAGE)
 }
 
 #[cfg(test)]

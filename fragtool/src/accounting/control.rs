@@ -13,7 +13,7 @@ const SETTINGS: [&str; 2] = ["DFWMALLOC_BACKGROUND", "DFWMALLOC_PURGE_DELAY_MS"]
 const PATIENCE: Duration = Duration::from_millis(200);
 
 pub fn add(accounting: &mut Accounting, process: &Process, has_answered: bool) {
-    let value = |name| beacon::variable(process, name).filter(|value| (1..=20).contains(&value.len()));
+    let value = |name| process.variable(name).filter(|value| (1..=20).contains(&value.len()));
     accounting.settings = SETTINGS.iter().filter_map(|&name| Some((name.into(), value(name)?))).collect();
     accounting.trim_refused = if has_answered { None } else { why_trim_refuses(process) };
 }

@@ -1,4 +1,4 @@
-//! Adds to a dump what the kernel counts for the whole process, so that the report can explain the figure in `top`.
+//! What the kernel counts for the whole process, so that the report can explain the figure in `top`.
 //!
 //! `regions` lists the mappings with their resident bytes. `claims` and `runtimes` say which addresses are the
 //! heap's, a thread stack, static data or a runtime's heap, and `breakdown` adds them up. The rest needs a live
@@ -13,20 +13,19 @@ pub mod relatives;
 mod runtimes;
 pub mod sharing;
 
-use std::io::Write;
-
-use dfwmalloc_protocol::dump::{Accounting, Part};
+use dfwmalloc_protocol::dump::{Accounting, Dump, Part};
+use procfs::process::VmFlags;
 
 use crate::capture::subject::Subject;
 use crate::process::Process;
 use claims::Heap;
 use regions::Region;
 
-/// Adds the lines to a whole dump. What cannot be read is left out.
+/// The figures that go with the rows of a dump. What cannot be read is left out.
 ///
 /// `malloc_ahead` names the allocator that displaces ours. `is_alone` is false if the process's relatives are dumped
 /// too, and need not be looked for.
-pub fn add(dump: &mut Vec<u8>, subject: &mut Subject, malloc_ahead: Option<&str>, is_alone: bool) {
+pub fn measure(dump: &Dump, subject: &mut Subject, malloc_ahead: Option<&str>, is_alone: bool) -> Accounting {
     let heap = Heap::of(dump);
     let mut accounting = Accounting { malloc_ahead: malloc_ahead.map(Into::into), ..Accounting::default() };
     let regions = match subject.process {
@@ -41,16 +40,13 @@ pub fn add(dump: &mut Vec<u8>, subject: &mut Subject, malloc_ahead: Option<&str>
         add_page_states(&mut accounting, subject, process, &regions.unwrap_or_default());
         accounting.cgroup = cgroup::of(process);
         if heap.is_ours {
-            control::add(&mut accounting, process, heap.came_by_signal);
+            control::add(&mut accounting, process, dump.metadata().method.as_deref() == Some("signal"));
         }
         if is_alone {
             relatives::add(&mut accounting, process);
         }
     }
-    let end_line = dump[..dump.len().saturating_sub(1)].iter().rposition(|byte| *byte == b'\n');
-    let end_line = dump.split_off(end_line.map_or(0, |at| at + 1));
-    write!(dump, "{accounting}").expect("a vector takes all bytes");
-    dump.extend(end_line);
+    accounting
 }
 
 fn add_totals(accounting: &mut Accounting, process: &Process) {
@@ -73,7 +69,7 @@ fn add_page_states(
     let ranges = |is_wanted: fn(&Region) -> bool| {
         claims::merged(regions.iter().filter(|it| is_wanted(it)).map(|it| it.addresses.clone()).collect())
     };
-    accounting.locked = ranges(|region| region.is_locked() && region.anonymous > 0);
+    accounting.locked = ranges(|region| region.has(VmFlags::LO) && region.anonymous > 0);
     accounting.huge = ranges(|region| region.huge > region.anonymous / 4);
     accounting.shared = sharing::shared_pages(process, subject.source, regions);
 }

@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
+use dfwmalloc_program::Area;
 use dfwmalloc_walker::{PAGE, Source};
 use procfs::process::{MMPermissions, MemoryMap, MemoryMaps, MountInfos, VmFlags};
 
 use crate::capture::subject::Subject;
-use crate::process::{Mapping, Process};
+use crate::process::{Process, area};
 
 /// The names that the kernel gives to shared memory that no file system shows.
 const SHARED_MEMORY: [&str; 5] = ["/dev/zero", "/SYSV", "/memfd:", "/dev/shm/", "[anon_shmem:"];
@@ -42,10 +43,6 @@ impl Region {
         self.addresses.end - self.addresses.start
     }
 
-    pub fn is_locked(&self) -> bool {
-        self.has(VmFlags::LO)
-    }
-
     pub fn has(&self, flag: VmFlags) -> bool {
         self.flags.is_some_and(|flags| flags.contains(flag))
     }
@@ -73,7 +70,7 @@ pub fn of_process(process: &Process) -> Option<Vec<Region>> {
 }
 
 fn of_map(map: &MemoryMap, in_memory: &HashSet<String>) -> Region {
-    let Mapping { addresses, path: name, .. } = map.into();
+    let Area { addresses, path: name, .. } = area(map);
     let figure = |key: &str| map.extension.map.get(key).copied().unwrap_or(0);
     Region {
         addresses,

@@ -1,8 +1,6 @@
 //! Which anonymous pages another process maps too, as it does after `fork` until one of them writes.
 
-use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
 use dfwmalloc_protocol::dump::{Mask, Proportional, SHARED_WINDOW};
 use dfwmalloc_walker::{PAGE, Source};
@@ -10,11 +8,7 @@ use procfs::process::SmapsRollup;
 
 use super::regions::Region;
 use crate::process::Process;
-
-// The bits of an entry of `pagemap`. Reading them needs no privilege.
-const IS_PRESENT: u64 = 1 << 63;
-const IS_OF_FILE: u64 = 1 << 61;
-const IS_EXCLUSIVE: u64 = 1 << 56;
+use crate::process::pagemap::SharedPages;
 
 /// The kernel's sums over all mappings.
 pub struct Rollup(SmapsRollup);
@@ -40,52 +34,19 @@ pub fn proportional(process: &Process) -> Option<Proportional> {
     })
 }
 
-pub fn pagemap(process: &Process) -> Option<File> {
-    File::open(process.live_thread().ok()?.folder.join("pagemap")).ok()
-}
-
-/// Tells whether a page is shared. It is quickest for pages in order.
-pub fn probe(pagemap: &File) -> impl FnMut(u64) -> bool {
-    let mut entries = Entries { pagemap, first: 0, bytes: Vec::new(), end: u64::MAX };
-    move |page| entries.is_shared(page)
-}
-
 /// The shared pages, as a dump has them.
 pub fn shared_pages(process: &Process, source: &mut dyn Source, regions: &[Region]) -> Vec<(u64, Mask)> {
-    let Some(pagemap) = pagemap(process) else { return Vec::new() };
+    let Some(mut shared) = SharedPages::of(process) else { return Vec::new() };
     let mut windows = Windows::default();
     for region in regions.iter().filter(|region| region.anonymous > 0 && region.shared > 0) {
         // The kernel's page of zeros would look shared, and `resident` leaves it out.
         let pages = region.addresses.start / PAGE..region.addresses.end / PAGE;
-        let mut entries = Entries { pagemap: &pagemap, first: 0, bytes: Vec::new(), end: pages.end };
         let is_all_shared = region.shared >= region.resident && region.anonymous == region.resident;
         source.resident(pages, &mut |run: Range<u64>| {
-            run.filter(|&page| is_all_shared || entries.is_shared(page)).for_each(|page| windows.set(page));
+            run.filter(|&page| is_all_shared || shared.has(page)).for_each(|page| windows.set(page));
         });
     }
     windows.0.iter().map(|(first, words)| (first * PAGE, Mask::from_words(words))).collect()
-}
-
-/// The entries of `pagemap` for one mapping, read some at a time.
-struct Entries<'a> {
-    pagemap: &'a File,
-    first: u64,
-    bytes: Vec<u8>,
-    end: u64,
-}
-
-impl Entries<'_> {
-    fn is_shared(&mut self, page: u64) -> bool {
-        if !(self.first..self.first + self.bytes.len() as u64 / 8).contains(&page) {
-            self.first = page;
-            self.bytes.clear();
-            self.bytes.resize((self.end - page).min(512) as usize * 8, 0);
-            // A process that has exited has no shared pages.
-            let _ = self.pagemap.read_exact_at(&mut self.bytes, page * 8);
-        }
-        let entry = u64::from_ne_bytes(self.bytes.as_chunks().0[(page - self.first) as usize]);
-        entry & (IS_PRESENT | IS_OF_FILE | IS_EXCLUSIVE) == IS_PRESENT
-    }
 }
 
 /// The first page of each window, and its bits.

@@ -5,12 +5,13 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use dfwmalloc_glibc::is_libc as is_glibc;
+use dfwmalloc_program::file_name;
 use memchr::memmem;
 use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, Sym};
 use object::{LittleEndian as Little, ReadCache};
 
-use super::subject::{Subject, file_name};
+use super::subject::Subject;
 
 pub const OURS: &str = "dfwmalloc";
 pub const GLIBC: &str = "glibc";
@@ -100,10 +101,7 @@ pub fn is_ours(path: &str) -> bool {
 
 /// The loaded files that `LD_PRELOAD` names, in its order. A name there is often a link to a longer one.
 fn preloaded<'a>(subject: &Subject, objects: &[&'a str]) -> Vec<&'a str> {
-    let list = subject
-        .process
-        .and_then(|process| super::beacon::variable(process, "LD_PRELOAD"))
-        .unwrap_or_default();
+    let list = subject.process.and_then(|process| process.variable("LD_PRELOAD")).unwrap_or_default();
     let names = list.split([' ', ':']).map(file_name).filter(|name| !name.is_empty());
     names.filter_map(|name| objects.iter().copied().find(|path| file_name(path).starts_with(name))).collect()
 }

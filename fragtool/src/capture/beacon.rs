@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use dfwmalloc_program::{Area, file_name};
 use dfwmalloc_protocol::handshake::{self, ARM_VARIABLE, Beacon, VERSION};
 
-use super::subject::file_name;
-use crate::process::{Mapping, Process};
+use crate::process::Process;
 
 /// In `prog & dfwmalloc-fragtool $!` the tool may be quicker than the program's loader.
 const START_UP: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ pub fn wait_for(process: &Process, deadline: Instant) -> Result<Option<Beacon>> 
     }
 }
 
-pub fn among(mappings: &[Mapping]) -> Option<Beacon> {
+pub fn among(mappings: &[Area]) -> Option<Beacon> {
     mappings.iter().find_map(|mapping| Beacon::from_path(&mapping.path))
 }
 
@@ -48,13 +48,7 @@ fn may_be_starting(process: &Process) -> bool {
 }
 
 fn has_variable(process: &Process) -> bool {
-    variable(process, ARM_VARIABLE).is_some_and(|value| handshake::arms(value.as_bytes()))
-}
-
-/// A variable of the environment that the process started with.
-pub fn variable(process: &Process, name: &str) -> Option<String> {
-    let environment = process.read("environ").ok()?;
-    environment.split('\0').find_map(|entry| entry.strip_prefix(name)?.strip_prefix('=')).map(str::to_owned)
+    process.variable(ARM_VARIABLE).is_some_and(|value| handshake::arms(value.as_bytes()))
 }
 
 /// Why a process has no beacon, although it has a library that can answer the signal.
@@ -68,7 +62,7 @@ pub fn why_unarmed(process: &Process) -> Option<String> {
     })
 }
 
-fn has_file(mappings: &[Mapping], prefix: &str) -> bool {
+fn has_file(mappings: &[Area], prefix: &str) -> bool {
     mappings.iter().any(|mapping| file_name(&mapping.path).starts_with(prefix))
 }
 

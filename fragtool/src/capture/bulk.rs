@@ -7,16 +7,17 @@ use std::sync::LazyLock;
 use std::thread;
 
 use dfwmalloc_walker::PAGE;
+use dfwmalloc_walker::procfs::Entry;
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
 use procfs::{Current, LoadAverage};
+
+use crate::process::pagemap;
 
 /// A shorter read gains nothing from a look at the page tables.
 const LEAST_DIRECT: usize = 32 << 10;
 /// A shorter part does not pay for a thread.
 const LEAST_PART: usize = 1 << 20;
-/// Bits of an entry of `pagemap`.
-const PRESENT_AND_EXCLUSIVE: u64 = 1 << 63 | 1 << 56;
 
 static PROCESSORS: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
 
@@ -67,11 +68,7 @@ impl Reader<'_> {
 
     fn is_exclusive(self, address: u64, length: u64) -> bool {
         let pages = address / PAGE..address.saturating_add(length).div_ceil(PAGE);
-        let mut entries = vec![[0; 8]; (pages.end - pages.start) as usize];
-        self.pagemap.read_exact_at(entries.as_flattened_mut(), pages.start * 8).is_ok()
-            && entries
-                .iter()
-                .all(|it| u64::from_ne_bytes(*it) & PRESENT_AND_EXCLUSIVE == PRESENT_AND_EXCLUSIVE)
+        pagemap::entries(self.pagemap, pages).all(Entry::is_exclusive)
     }
 }
 

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use dfwmalloc_program::Area;
 use dfwmalloc_protocol::writer::Writer;
 use dfwmalloc_walker::{PAGE, Source, THREAD_NAME_SIZE};
 use nix::unistd::{Whence, lseek};
@@ -15,8 +16,8 @@ use object::elf::{EM_X86_64, ET_CORE, FileHeader64, NT_FILE, NT_PRPSINFO, NT_PRS
 use object::read::elf::{FileHeader, Note, ProgramHeader};
 use object::{LittleEndian as Little, ReadCache};
 
-use super::live::open_in;
-use super::subject::{Area, Subject};
+use super::subject::Subject;
+use crate::process::in_root::open_file;
 
 const NOT_A_CORE: &str = "it is not a core file of an x86-64 process. If it is compressed, unpack it first, \
                           as `coredumpctl dump -o FILE` does";
@@ -111,7 +112,7 @@ impl Core {
         let executable =
             areas.iter().map(|area| &*area.path).find(|path| !path.is_empty()).unwrap_or_default();
         let thread_pointers = Vec::from_iter(self.notes.threads.iter().map(|thread| thread.pointer));
-        let open = |path: &str| open_in(Path::new("/"), path);
+        let open = |path: &str| open_file(File::open("/").ok()?, path.as_ref());
         read(&mut Subject {
             source: &mut self,
             areas: &areas,
@@ -139,10 +140,9 @@ impl Core {
 
     /// The id that a thread knows itself by. None for one that the C library did not start.
     fn own_id(&mut self, thread_pointer: u64) -> Option<u32> {
-        let (mut first_word, mut id) = ([0; 8], [0; 4]);
+        let mut id = [0; 4];
         // The ABI has a thread's control block begin with its own address.
-        let is_sound = self.read(thread_pointer, &mut first_word)
-            && u64::from_le_bytes(first_word) == thread_pointer
+        let is_sound = self.word(thread_pointer) == Some(thread_pointer)
             && self.read(thread_pointer.checked_add(OWN_THREAD_ID)?, &mut id);
         Some(u32::from_le_bytes(id)).filter(|id| is_sound && (1..=HIGHEST_THREAD_ID).contains(id))
     }

@@ -3,10 +3,10 @@
 use anyhow::{Result, bail};
 use dfwmalloc_cli::display::Bytes;
 use dfwmalloc_glibc::{self as glibc, Heap};
+use dfwmalloc_protocol::draft::Draft;
 use dfwmalloc_walker::PAGE;
 
 use super::allocators::{self, Allocators};
-use super::draft::Draft;
 use super::ours;
 use super::progress::Progress;
 use super::subject::Subject;
@@ -105,7 +105,7 @@ fn unread(subject: &mut Subject, allocator: &str, why: &str) -> Reading {
 }
 
 fn begin(subject: &mut Subject, allocator: &str) -> Draft {
-    let mut draft = Draft::new();
+    let mut draft = Draft::default();
     draft.append(|writer| {
         subject.source.describe(writer, &mut vec![0; 16 << 10]);
         writer.note("page_size").number(PAGE);

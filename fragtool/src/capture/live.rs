@@ -17,8 +17,9 @@ use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 
 use super::bulk;
-use super::subject::{Area, Subject};
-use crate::process::{Mapping, Process, Thread, in_root};
+use super::subject::Subject;
+use crate::process::in_root::{open_file, regular_file};
+use crate::process::{Process, Thread};
 
 pub struct Live<'a> {
     process: &'a Process,
@@ -62,7 +63,7 @@ impl<'a> Live<'a> {
     /// Lends it to `read`.
     pub fn inspect<T>(&mut self, is_quiet: bool, read: impl FnOnce(&mut Subject) -> Result<T>) -> Result<T> {
         let (process, folder) = (self.process, self.thread.folder.clone());
-        let areas: Vec<_> = process.mappings()?.into_iter().map(area).collect();
+        let areas = process.mappings()?;
         ensure!(
             !areas.is_empty(),
             "{process} has no memory of its own: it is exiting, or is a kernel thread"
@@ -73,7 +74,7 @@ impl<'a> Live<'a> {
             false if path.ends_with(" (deleted)") => {
                 regular_file(&process.deleted_libraries().into_iter().find(|(name, _)| name == path)?.1)
             }
-            false => open_in(&folder.join("root"), path),
+            false => open_file(File::open(folder.join("root")).ok()?, path.as_ref()),
         };
         let closed = self.closed().map(str::to_owned);
         read(&mut Subject {
@@ -96,21 +97,6 @@ impl<'a> Live<'a> {
         }
         Ok(())
     }
-}
-
-fn area(mapping: Mapping) -> Area {
-    let Mapping { addresses, is_private_data, is_executable, path, .. } = mapping;
-    Area { addresses, is_private_data, is_executable, path }
-}
-
-/// Opens a regular file under `root`. Opening a pipe or a device could block on it, or disturb it.
-pub fn open_in(root: &Path, path: &str) -> Option<File> {
-    regular_file(&in_root::open(File::open(root).ok()?, Path::new(path)).ok()?)
-}
-
-fn regular_file(handle: &impl AsRawFd) -> Option<File> {
-    let path = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
-    path.is_file().then(|| File::open(path).ok())?
 }
 
 impl Source for Live<'_> {

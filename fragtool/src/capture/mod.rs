@@ -2,14 +2,13 @@
 //!
 //! Every dump is made in the same steps. The rows of `malloc` come from the process itself, if it is asked by
 //! signal (`ask`), or else from its memory (`heap`, on a `live` process or a `core_file`). Then come Python's pools
-//! and the types (`objects`), and last the names of functions.
+//! and the types (`objects`), the figures of the whole process, and last the names of functions.
 
 mod allocators;
 pub mod ask;
 pub mod beacon;
 mod bulk;
 mod core_file;
-mod draft;
 mod heap;
 mod live;
 mod objects;
@@ -25,8 +24,10 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use dfwmalloc_cli::display::printable;
+use dfwmalloc_protocol::draft::Draft;
+use dfwmalloc_protocol::dump::Dump;
 use dfwmalloc_protocol::handshake::{ASK_AGAIN, Beacon, Request};
 use dfwmalloc_protocol::reader;
 use dfwmalloc_types::Kin;
@@ -37,7 +38,6 @@ use crate::symbols::{self, Files};
 use allocators::Allocators;
 use ask::Obstacle;
 use core_file::Core;
-use draft::Draft;
 use live::Live;
 use subject::Subject;
 
@@ -115,13 +115,15 @@ pub fn gently_among(process: &Process, options: &Options, kin: Option<&Kin>) -> 
 pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
     let allowed = options.timeout + options.extra_time(path.metadata().map_or(0, |file| file.len()));
     let read = || Core::open(path, Instant::now() + allowed)?.inspect(|it| fill(it, None, options, None));
-    let dump = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
-    name_functions(dump, &Files::default())
+    let draft = read().with_context(|| format!("cannot dump {}", printable(&path.to_string_lossy())))?;
+    finish(draft, &Files::default())
 }
 
 /// The last step for a dump that a process wrote as it exited.
 pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
-    name_functions(finish(Draft::reopen(dump)?)?, files)
+    let draft = reopen(dump)?;
+    check(&draft)?;
+    finish(draft, files)
 }
 
 /// The beacon, if the process is armed, and the time by which its dump must be done.
@@ -144,7 +146,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
     let answer = loop {
         match ask::ask(process, beacon, Request::Dump, deadline)? {
             answer if answer == ASK_AGAIN => ask::pause_before_retry(process, deadline)?,
-            answer => break Draft::reopen(answer)?,
+            answer => break reopen(answer)?,
         }
     };
     let mut answer = Some(answer);
@@ -152,7 +154,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
         live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options, None))
     });
     // A whole answer counts even if the process has exited since.
-    name_functions(answer.map_or(filled, finish)?, &files)
+    finish(answer.map_or(filled, |draft| check(&draft).map(|_| draft))?, &files)
 }
 
 fn from_memory(
@@ -168,40 +170,45 @@ fn from_memory(
     if let (Some(_), Some(closed)) = (beacon, live.closed()) {
         bail!("{closed}");
     }
-    let dump = live.inspect(options.is_quiet, |subject| fill(subject, None, options, kin));
+    let draft = live.inspect(options.is_quiet, |subject| fill(subject, None, options, kin));
     live.check_unchanged()?;
-    name_functions(dump?, &Files::of(process))
+    finish(draft?, &Files::of(process))
 }
 
 /// All of a dump but the names of functions. `answer` is what the process wrote itself, if it was asked.
-fn fill(
-    subject: &mut Subject,
-    answer: Option<Draft>,
-    options: &Options,
-    kin: Option<&Kin>,
-) -> Result<Vec<u8>> {
+fn fill(subject: &mut Subject, answer: Option<Draft>, options: &Options, kin: Option<&Kin>) -> Result<Draft> {
     let loaded = Allocators::of(subject);
-    let heap::Reading { draft, glibc } = match answer {
+    let heap::Reading { mut draft, glibc } = match answer {
         Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
         _ => heap::read(subject, &loaded)?,
     };
-    let mut dump = finish(draft)?;
-    objects::add(&mut dump, subject, glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks), kin);
+    let mut dump = check(&draft)?;
+    let chunks = glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks);
+    objects::add(&mut draft, &mut dump, subject, chunks, kin);
     let malloc_ahead = loaded.is_ours_displaced.then(|| loaded.likeliest());
-    crate::accounting::add(&mut dump, subject, malloc_ahead, !options.is_in_tree);
+    draft.notes(crate::accounting::measure(&dump, subject, malloc_ahead, !options.is_in_tree));
+    Ok(draft)
+}
+
+fn reopen(dump: Vec<u8>) -> Result<Draft> {
+    Draft::reopen(dump).context("the answer is not a dump. Try --no-signal")
+}
+
+/// Reads the rows of `malloc` back, and says if some are missing.
+fn check(draft: &Draft) -> Result<Dump> {
+    let dump = draft.parse().map_err(|error| {
+        anyhow!("the heap's metadata is damaged: its dump would contradict itself ({error})")
+    })?;
+    if let count @ 1.. = dump.metadata().skipped {
+        say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
+    }
     Ok(dump)
 }
 
-/// Closes the rows of `malloc`, and says if some are missing.
-fn finish(draft: Draft) -> Result<Vec<u8>> {
-    if let Some(count) = draft.closing_note("skipped") {
-        say(format_args!("the heap's metadata is damaged; blocks left out of the dump: {count}"));
-    }
-    draft.finish()
-}
-
-fn name_functions(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
-    let text = String::from_utf8(dump)?;
+/// Names the functions, and closes the dump.
+fn finish(draft: Draft, files: &Files) -> Result<Vec<u8>> {
+    let text = String::from_utf8(draft.finish())?;
+    ensure!(text.len() <= SIZE_LIMIT, "the dump is beyond the limit of 2 GiB");
     Ok(symbols::with_names(&text, files).unwrap_or(text).into_bytes())
 }
 

@@ -2,12 +2,10 @@
 
 use std::fs::File;
 
+use dfwmalloc_program::{Area, Files};
 use dfwmalloc_walker::Source;
 
 use crate::process::Process;
-
-/// A mapping of the process.
-pub type Area = dfwmalloc_walker::Area<String>;
 
 pub struct Subject<'a> {
     /// Its memory. Which pages are resident can often be asked even if it is `closed`.
@@ -15,7 +13,7 @@ pub struct Subject<'a> {
     /// Its mappings, in address order.
     pub areas: &'a [Area],
     /// The files that it has loaded.
-    pub files: dfwmalloc_program::Files<'a>,
+    pub files: Files<'a>,
     /// The path of its executable, as `areas` has it.
     pub executable: &'a str,
     /// `None` for a core file.
@@ -41,9 +39,4 @@ impl Subject<'_> {
     pub fn open(&self, path: &str) -> Option<File> {
         (self.files.open)(path)
     }
-}
-
-/// The last part of a path.
-pub fn file_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)")
 }

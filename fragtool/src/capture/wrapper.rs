@@ -3,17 +3,18 @@
 use std::fs;
 
 use super::beacon;
+use crate::accounting::relatives;
 use crate::process::Process;
 
 const DEPTH: usize = 4;
-/// Only so many children of one process are looked at.
+/// Only so many processes of each generation are looked at.
 const BREADTH: usize = 16;
 /// A process with more anonymous memory than this, in KiB, does work of its own.
 const LARGEST_WRAPPER: u64 = 4 << 10;
 
 /// A sentence that points to the process that the user probably meant.
 pub fn hint(process: &Process) -> Option<String> {
-    let below = descendants(process, DEPTH);
+    let below = nearest_descendants(process);
     let is_armed = |it: &Process| beacon::among(&it.mappings().unwrap_or_default()).is_some();
     if let Some(started) = below.iter().find(|it| is_armed(it)).filter(|_| !is_armed(process)) {
         return Some(format!(
@@ -22,7 +23,7 @@ pub fn hint(process: &Process) -> Option<String> {
     }
     let (own_name, own_size) = name_and_size(process)?;
     let others = below.iter().filter_map(|it| Some((it, name_and_size(it)?)));
-    let others = others.filter(|(it, (name, _))| *name != own_name && it.id() != std::process::id());
+    let others = others.filter(|(_, (name, _))| *name != own_name);
     let (started, (name, _)) = others.max_by_key(|(_, (_, size))| *size)?;
     // Workers that only change their titles are no other program.
     let program = |it: &Process| fs::read_link(format!("/proc/{}/exe", it.id())).ok();
@@ -37,13 +38,9 @@ fn name_and_size(process: &Process) -> Option<(String, u64)> {
     Some((status.name, status.rssanon?))
 }
 
-fn descendants(process: &Process, depth: usize) -> Vec<Process> {
-    let mut all: Vec<_> = process.children().take(BREADTH).collect();
-    let mut level = 0..all.len();
-    for _ in 1..depth {
-        let next: Vec<_> = all[level].iter().flat_map(Process::children).take(BREADTH).collect();
-        level = all.len()..all.len() + next.len();
-        all.extend(next);
-    }
-    all
+/// Children first, then their children, and so on.
+fn nearest_descendants(process: &Process) -> Vec<Process> {
+    let all = relatives::descendants(process);
+    let generation = |depth| all.iter().filter(move |it| it.depth == depth).take(BREADTH);
+    (1..=DEPTH).flat_map(generation).flat_map(|it| Process::open(it.pid)).collect()
 }

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
+use dfwmalloc_program::Area;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 
@@ -17,11 +18,10 @@ impl Process {
         let mut mappings = self.mappings().unwrap_or_default();
         mappings.retain(|it| it.is_executable && it.path.starts_with('/') && it.path.ends_with(" (deleted)"));
         mappings.dedup_by(|next, last| next.path == last.path);
-        let handles =
-            mappings.into_iter().take(MOST).filter_map(|super::Mapping { addresses, path, .. }| {
-                let link = format!("/proc/{}/map_files/{:x}-{:x}", self.id(), addresses.start, addresses.end);
-                Some((path, open(link.as_str(), OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty()).ok()?))
-            });
+        let handles = mappings.into_iter().take(MOST).filter_map(|Area { addresses, path, .. }| {
+            let link = format!("/proc/{}/map_files/{:x}-{:x}", self.id(), addresses.start, addresses.end);
+            Some((path, open(link.as_str(), OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty()).ok()?))
+        });
         handles.collect()
     }
 }

@@ -1,8 +1,9 @@
 //! Paths as another process sees them. Its symbolic links must not lead the tool out of its root.
 
 use std::ffi::OsString;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::Path;
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat, openat2, readlinkat};
@@ -22,6 +23,17 @@ pub fn open(root: impl AsFd, path: &Path) -> nix::Result<OwnedFd> {
         Err(error) if is_missing_call(error) || error == Errno::EAGAIN => step_by_step(root.as_fd(), path),
         outcome => outcome,
     }
+}
+
+/// Opens the regular file at `path` under `root`.
+pub fn open_file(root: impl AsFd, path: &Path) -> Option<File> {
+    regular_file(&open(root, path).ok()?)
+}
+
+/// Opens for reading, unless it is a pipe or a device, which opening could block on or disturb.
+pub fn regular_file(handle: &OwnedFd) -> Option<File> {
+    let path = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
+    path.is_file().then(|| File::open(path).ok())?
 }
 
 /// For kernels before 5.6. The kernel gets one name at a time, and follows neither a link nor `..` itself.
@@ -52,7 +64,7 @@ fn step_by_step(root: BorrowedFd, path: &Path) -> nix::Result<OwnedFd> {
 
 #[cfg(test)]
 mod tests {
-    use std::fs::{self, File};
+    use std::fs;
     use std::os::unix::fs::{MetadataExt, symlink};
 
     use super::*;

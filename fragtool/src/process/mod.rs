@@ -3,16 +3,17 @@
 mod deleted;
 mod handle;
 pub mod in_root;
+pub mod pagemap;
 mod permission;
 
 use std::io::{self, ErrorKind};
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fmt, fs};
 
 use anyhow::{Context, Result, anyhow, bail};
+use dfwmalloc_program::Area;
 use nix::errno::Errno;
 use nix::time::{ClockId, clock_gettime};
 use procfs::FromRead;
@@ -28,15 +29,6 @@ const SYSTEM_V_DISGUISED: &str = "/./SYSV";
 pub struct Process {
     pid: u32,
     handle: Handle,
-}
-
-/// One line of `maps`.
-pub struct Mapping {
-    pub addresses: Range<u64>,
-    pub is_executable: bool,
-    /// Readable, writable and not shared.
-    pub is_private_data: bool,
-    pub path: String,
 }
 
 /// The `status` file of a thread, and the folder that it is in.
@@ -135,8 +127,17 @@ impl Process {
         permission::advice(self.threads().next().as_ref())
     }
 
-    pub fn mappings(&self) -> Result<Vec<Mapping>> {
-        Ok(self.parse::<MemoryMaps>("maps")?.iter().map(Mapping::from).collect())
+    pub fn mappings(&self) -> Result<Vec<Area>> {
+        Ok(self.parse::<MemoryMaps>("maps")?.iter().map(area).collect())
+    }
+
+    /// A variable of the environment that it started with.
+    pub fn variable(&self, name: &str) -> Option<String> {
+        let environment = self.read("environ").ok()?;
+        environment
+            .split('\0')
+            .find_map(|entry| entry.strip_prefix(name)?.strip_prefix('='))
+            .map(str::to_owned)
     }
 
     /// The time since it was forked.
@@ -162,28 +163,27 @@ impl fmt::Display for Process {
     }
 }
 
-impl From<&MemoryMap> for Mapping {
-    fn from(map: &MemoryMap) -> Self {
-        let path = match &map.pathname {
-            MMapPath::Path(path) => path.to_string_lossy().replace(SYSTEM_V_DISGUISED, SYSTEM_V),
-            MMapPath::Anonymous => String::new(),
-            MMapPath::Heap => "[heap]".into(),
-            MMapPath::Stack | MMapPath::TStack(_) => "[stack]".into(),
-            MMapPath::Vdso => "[vdso]".into(),
-            MMapPath::Vvar => "[vvar]".into(),
-            MMapPath::Vsyscall => "[vsyscall]".into(),
-            MMapPath::Rollup => "[rollup]".into(),
-            MMapPath::Vsys(key) => format!("{SYSTEM_V}{key:08x} (deleted)"),
-            MMapPath::Other(name) => format!("[{name}]"),
-        };
-        Self {
-            addresses: map.address.0..map.address.1,
-            is_executable: map.perms.contains(MMPermissions::EXECUTE),
-            is_private_data: map
-                .perms
-                .contains(MMPermissions::READ | MMPermissions::WRITE | MMPermissions::PRIVATE),
-            path,
-        }
+/// One line of `maps`.
+pub fn area(map: &MemoryMap) -> Area {
+    let path = match &map.pathname {
+        MMapPath::Path(path) => path.to_string_lossy().replace(SYSTEM_V_DISGUISED, SYSTEM_V),
+        MMapPath::Anonymous => String::new(),
+        MMapPath::Heap => "[heap]".into(),
+        MMapPath::Stack | MMapPath::TStack(_) => "[stack]".into(),
+        MMapPath::Vdso => "[vdso]".into(),
+        MMapPath::Vvar => "[vvar]".into(),
+        MMapPath::Vsyscall => "[vsyscall]".into(),
+        MMapPath::Rollup => "[rollup]".into(),
+        MMapPath::Vsys(key) => format!("{SYSTEM_V}{key:08x} (deleted)"),
+        MMapPath::Other(name) => format!("[{name}]"),
+    };
+    Area {
+        addresses: map.address.0..map.address.1,
+        is_executable: map.perms.contains(MMPermissions::EXECUTE),
+        is_private_data: map
+            .perms
+            .contains(MMPermissions::READ | MMPermissions::WRITE | MMPermissions::PRIVATE),
+        path,
     }
 }
 
@@ -225,7 +225,7 @@ mod tests {
         let paths =
             ["", "[heap]", "[anon:a b]", "/a b (deleted)", "/SYSV", "/SYSV0000002a (deleted)", "/x/SYSV"];
         let maps = paths.map(|path| format!("1000-3000 rw-p 00000000 00:01 7      {path}\n")).concat();
-        let mappings: Vec<_> = parse::<MemoryMaps>(&maps).unwrap().iter().map(Mapping::from).collect();
+        let mappings: Vec<_> = parse::<MemoryMaps>(&maps).unwrap().iter().map(area).collect();
         assert_eq!(mappings.iter().map(|it| &*it.path).collect::<Vec<_>>(), paths);
         assert!(
             mappings

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,8 @@ use dfwmalloc_cli::display::printable;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 
-use crate::process::{Process, in_root};
+use crate::process::Process;
+use crate::process::in_root::{open_file, regular_file};
 
 const SYSTEM_DEBUG_FOLDER: &str = "/usr/lib/debug";
 
@@ -29,12 +30,6 @@ pub struct Files {
 
 fn handle(path: &Path, flags: OFlag) -> nix::Result<OwnedFd> {
     open(path, OFlag::O_PATH | OFlag::O_CLOEXEC | flags, Mode::empty())
-}
-
-/// Opens for reading, unless it is a pipe or a device, which opening could block on or disturb.
-fn regular_file(handle: &OwnedFd) -> Option<File> {
-    let path = PathBuf::from(format!("/proc/self/fd/{}", handle.as_raw_fd()));
-    path.is_file().then(|| File::open(path).ok())?
 }
 
 impl Files {
@@ -57,7 +52,7 @@ impl Files {
     /// The file that the process knows by this path.
     pub(super) fn open(&self, path: &Path) -> Option<File> {
         let Some(root) = &self.root else { return open_own(path) };
-        regular_file(&in_root::open(root, path).ok()?)
+        open_file(root, path)
     }
 
     /// The files at a path for the process and for us.

@@ -213,6 +213,16 @@ pub fn is_file(area: &Area) -> bool {
     area.path.starts_with('/')
 }
 
+/// The last part of a mapping's path.
+pub fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path).trim_end_matches(" (deleted)")
+}
+
+/// Where the zeroed data of an ELF file ends, if its first mapping is at `start`.
+pub fn loaded_end(file: File, start: u64) -> Option<u64> {
+    Some(Image::new(file, start)?.end)
+}
+
 /// Whole pages of a process. Those that were not resident are zeros.
 #[derive(Default)]
 pub struct Snapshot {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use dfwmalloc_program::{Area, Program, Snapshot, word_at};
+use dfwmalloc_program::{Area, Program, Snapshot, file_name, word_at};
 use dfwmalloc_protocol::dump::Python;
 
 use crate::objects::{GC_HEADER, OBJECT_MARKS};
@@ -39,11 +39,11 @@ pub struct Interpreter {
 impl Interpreter {
     /// The error names a Python that cannot be read, and says why.
     pub fn find(program: &mut Program<'_>) -> Option<Result<Self, Python>> {
-        if program.areas().iter().any(|area| file_name(area).starts_with("libpypy")) {
+        if program.areas().iter().any(|area| file_name(&area.path).starts_with("libpypy")) {
             return Some(Err(unread("PyPy".into(), "it keeps its objects in a heap of another kind")));
         }
         let mut files: Vec<_> = program.loaded_files().collect();
-        let is_named_python = |file: &[Area]| file_name(&file[0]).contains("python");
+        let is_named_python = |file: &[Area]| file_name(&file[0].path).contains("python");
         files.sort_by_key(|file| !is_named_python(file));
         let (home, layout) = files.iter().find_map(|&file| Some((file, layout(program, file)?)))?;
         // A program that embeds Python may have taken `type` from the library into its own data.
@@ -113,7 +113,7 @@ fn static_data<'a>(program: &mut Program<'a>, file: &'a [Area], most_zeroed: u64
 /// The Python that the names of the loaded files point to, for a process whose memory cannot be read.
 pub fn by_file_name(areas: &[Area]) -> Option<String> {
     areas.iter().filter(|area| area.is_executable).find_map(|area| {
-        let name = file_name(area);
+        let name = file_name(&area.path);
         let name = name.strip_prefix("lib").unwrap_or(name);
         if name.starts_with("pypy") {
             return Some("PyPy".into());
@@ -126,10 +126,6 @@ pub fn by_file_name(areas: &[Area]) -> Option<String> {
 
 pub fn unread(name: String, why: &str) -> Python {
     Python { name, unread: Some(why.into()), ..Python::default() }
-}
-
-fn file_name(area: &Area) -> &str {
-    area.path.rsplit('/').next().unwrap_or_default()
 }
 
 /// The addresses of what could be a type that is its own type.

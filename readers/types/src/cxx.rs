@@ -8,7 +8,8 @@
 //! The object points to `*`. A `type_info` is itself such an object, of one of three classes.
 
 use cpp_demangle::{DemangleOptions, Symbol};
-use dfwmalloc_program::{Program, word_at};
+use dfwmalloc_program::{Program, file_name, word_at};
+use dfwmalloc_walker::ADDRESS_LIMIT;
 use foldhash::HashMap;
 
 /// The mangled names of the classes of `type_info` for a class with no base, with one, and with any others.
@@ -25,9 +26,7 @@ const MOST_REFUSED: usize = 200_000;
 /// Whether a process could have C++ objects: it has loaded the C++ library, or a file that may have it built in.
 pub fn is_in_program(program: &mut Program<'_>) -> bool {
     let mut files: Vec<_> = program.loaded_files().map(|file| &file[0]).collect();
-    let is_one_of = |path: &str, names: &[&str]| {
-        names.iter().any(|name| path.rsplit('/').next().is_some_and(|file| file.starts_with(name)))
-    };
+    let is_one_of = |path: &str, names: &[&str]| names.iter().any(|name| file_name(path).starts_with(name));
     if files.iter().any(|area| is_one_of(&area.path, &["libstdc++", "libc++"])) {
         return true;
     }
@@ -51,8 +50,8 @@ impl Classes {
     /// The number of the class of the object that starts with `head`.
     #[inline]
     pub fn of(&mut self, program: &mut Program<'_>, head: &[u8]) -> Option<usize> {
-        let table =
-            word_at(head, 0).filter(|word| word.is_multiple_of(8) && (1 << 16..1 << 47).contains(word))?;
+        let table = word_at(head, 0)
+            .filter(|word| word.is_multiple_of(8) && (1 << 16..ADDRESS_LIMIT).contains(word))?;
         if let Some(known) = self.tables.get(&table) {
             return *known;
         }

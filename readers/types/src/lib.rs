@@ -10,12 +10,11 @@ mod census;
 mod cxx;
 mod pins;
 mod tally;
-mod text;
 
 use dfwmalloc_analysis::Analysis;
 use dfwmalloc_program::{Area, Program};
+use dfwmalloc_protocol::draft::Draft;
 use dfwmalloc_protocol::dump::{Dump, Naming, Python};
-use dfwmalloc_protocol::reader;
 use dfwmalloc_python::{Progress, Reading, SharedPools, Sharing};
 
 use census::Census;
@@ -62,11 +61,13 @@ pub struct Options<'a> {
 #[derive(Debug)]
 pub struct OutOfTime;
 
-/// Adds Python's pools and the types to the text of a whole dump. That of a plain C program stays as it is.
+/// Adds Python's pools and the types to a draft. That of a plain C program stays as it is. `dump` is what the draft
+/// says, and gets the pools too.
 ///
 /// `chunks` are the used blocks of glibc's heap, in address order: what `malloc` returned, and the usable bytes.
 pub fn complete(
-    text: &mut Vec<u8>,
+    draft: &mut Draft,
+    dump: &mut Dump,
     program: &mut Program<'_>,
     chunks: impl Iterator<Item = (u64, u64)>,
     options: Options<'_>,
@@ -75,18 +76,19 @@ pub fn complete(
     if found.is_none() && !cxx::is_in_program(program) {
         return Ok(());
     }
-    // Whoever reads this dump next will say what is wrong with it.
-    let Ok(malloc) = reader::read(text.as_slice(), reader::Options::default()) else { return Ok(()) };
     let sharing = options.kin.map(|kin| Sharing { pools: &kin.pools, is_shared: &mut *options.is_shared });
-    let mut python = found.map(|found| found.read(program, &malloc, sharing, options.progress));
-    let pools = python.iter().flat_map(|it| &it.rows);
-    let mut all = Vec::from_iter(malloc.rows().iter().chain(pools).cloned());
-    // This sort merges the two runs, and so is quicker than the one that would follow.
-    all.sort_by_key(|row| row.address);
-    let whole = Dump::new(malloc.metadata().clone(), all).unwrap_or(malloc);
+    let mut python = found.map(|found| found.read(program, dump, sharing, options.progress));
+    if let Some(python) = &python {
+        let mut all = [dump.rows(), &python.rows].concat();
+        // This sort merges the two runs, and so is quicker than the one that would follow.
+        all.sort_by_key(|row| row.address);
+        if let Ok(whole) = Dump::new(dump.metadata().clone(), all) {
+            *dump = whole;
+        }
+    }
     let naming =
-        name(program, &Analysis::new(&whole), python.as_mut(), chunks, options.is_shared, options.most_pages);
-    text::append(text, |writer| {
+        name(program, &Analysis::new(dump), python.as_mut(), chunks, options.is_shared, options.most_pages);
+    draft.append(|writer| {
         python.iter().for_each(|it| it.summary.write(&it.rows, writer));
         naming.iter().for_each(|it| it.write(writer));
     });
@@ -95,13 +97,13 @@ pub fn complete(
 
 /// For a process whose memory cannot be read: if it runs Python, notes in its dump that this heap is missing, and
 /// returns the note.
-pub fn note_unread(text: &mut Vec<u8>, areas: &[Area], why: &str) -> Option<Python> {
+pub fn note_unread(draft: &mut Draft, areas: &[Area], why: &str) -> Option<Python> {
     let python = Python {
         name: dfwmalloc_python::by_file_name(areas)?,
         unread: Some(why.into()),
         ..Python::default()
     };
-    text::append(text, |writer| python.write(&[], writer));
+    draft.append(|writer| python.write(&[], writer));
     Some(python)
 }
 

@@ -6,14 +6,14 @@ mod jvm;
 use std::fs::File;
 use std::ops::Range;
 
-use dfwmalloc_program::Program;
+use dfwmalloc_program::{Program, file_name};
 use dfwmalloc_protocol::dump::Part;
 use object::{Object, ObjectSegment, ObjectSymbol, ReadCache};
 use procfs::process::VmFlags;
 
 use super::claims::{Claims, Heap, Owner};
 use super::regions::{Region, index_at};
-use crate::capture::subject::{Subject, file_name};
+use crate::capture::subject::Subject;
 
 /// What runtimes call their own mappings, and what we call them.
 const NAMES: [(&str, &str); 3] =

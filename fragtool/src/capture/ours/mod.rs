@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
+use dfwmalloc_protocol::draft::Draft;
 use dfwmalloc_walker::{self as walker, Description, LAYOUT_VERSION, MAGIC, PAGE, Scratch, Source, Unusable};
 
 use super::allocators::is_ours;
-use super::draft::Draft;
 use super::subject::Subject;
 
 /// How much of the writable data of one program or library is searched for the description.
@@ -92,8 +92,7 @@ pub fn walk(description: &Description, source: &mut dyn Source) -> Result<Draft>
         "the thread caches are damaged, so used slots cannot be told from free ones"
     );
     ensure!(outcome.is_whole, "the heap could not be read in time. Raise --timeout");
-    let draft = Draft::reopen(dump)?;
-    draft.parse().map(|_| draft)
+    super::reopen(dump)
 }
 
 #[cfg(test)]

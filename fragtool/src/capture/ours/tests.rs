@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use dfwmalloc::DfwMalloc;
-use dfwmalloc_protocol::writer::Writer;
-use dfwmalloc_walker::THREAD_NAME_SIZE;
+use dfwmalloc_protocol::dump::Packing;
 
 use super::*;
 use crate::capture::live::Live;
@@ -40,12 +39,6 @@ impl Source for Damaged<'_> {
     fn resident(&mut self, pages: Range<u64>, mark: &mut dyn FnMut(Range<u64>)) {
         self.memory.resident(pages, mark);
     }
-
-    fn describe(&mut self, _: &mut Writer, _: &mut [u8]) {}
-
-    fn thread_name<'a>(&mut self, _: u32, _: &'a mut [u8; THREAD_NAME_SIZE]) -> Option<&'a [u8]> {
-        None
-    }
 }
 
 /// Where the published description lies in this process.
@@ -77,9 +70,10 @@ fn damage_to_any_word_gives_a_sound_dump_or_an_error() {
     let mut source = Damaged { memory, damage: (0, |word, _| word, 0), seen: BTreeSet::new() };
     let attempt = |source: &mut Damaged| {
         let found = locate(source, std::slice::from_ref(&description))?.context("not found")?;
-        Ok::<_, anyhow::Error>(String::from_utf8(walk(&found, source)?.finish()?).unwrap())
+        Ok::<_, anyhow::Error>(walk(&found, source)?.parse()?)
     };
-    assert!(attempt(&mut source).unwrap().lines().filter(|line| line.contains(",R,0x1,")).count() >= 7);
+    let sound = attempt(&mut source).unwrap();
+    assert!(sound.rows().iter().filter(|row| row.packing == Packing::Regular && row.used == 1).count() >= 7);
 
     // The tables of size classes are long and uniform.
     let tables = description.start + 600..description.end;
@@ -92,7 +86,7 @@ fn damage_to_any_word_gives_a_sound_dump_or_an_error() {
         random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         source.damage = (target, changes[(random >> 40) as usize % 4], random);
         match attempt(&mut source) {
-            Ok(dump) => with_skips += usize::from(dump.contains("# skipped:")),
+            Ok(dump) => with_skips += usize::from(dump.metadata().skipped > 0),
             Err(_) => errors += 1,
         }
     }

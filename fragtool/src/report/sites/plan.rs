@@ -8,11 +8,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use dfwmalloc_analysis::{Analysis, Plan, PlannedSite, frames_at, module_at, split_frame};
 use dfwmalloc_cli::display::Bytes;
 use dfwmalloc_cli::output;
+use dfwmalloc_program::file_name;
 use dfwmalloc_protocol::dump::{Metadata, Module};
 use dfwmalloc_protocol::plan::{self, SIGNATURE, VERSION};
 
 use super::{NO_SITES, stack_text};
-use crate::capture::subject::file_name;
 use crate::say;
 
 /// The frames that a pool's comment names.

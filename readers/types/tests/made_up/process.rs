@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use dfwmalloc_program::{Files, Program};
+use dfwmalloc_protocol::draft::Draft;
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_protocol::reader;
 use dfwmalloc_types::{Kin, Options};
 use dfwmalloc_walker::PAGE;
 
@@ -161,17 +161,19 @@ impl Process {
             true => "16384,16384,1,0,1,0,R,0x1,0xf".into(),
             false => format!("4096,64,64,0,64,0,S,0xffffffffffffffff,{residency:#x}"),
         };
-        let mut text = format!(
+        let text = format!(
             "# dfwmalloc-dump 1\narena,heap,cb,size,n,used,freed,total,mgmnt,packing,usedmask,residentmask\n\
              1,0,{SLOTS:#x},{row}\n# end: 1\n"
-        )
-        .into_bytes();
+        );
+        let mut draft = Draft::reopen(text.into()).unwrap();
+        let mut dump = draft.parse().unwrap();
         let areas = self.memory.areas.clone();
         let mut program = Program::new(&mut self.memory, &areas, Files::NONE);
         let is_shared = &mut |page| self.shared.contains(&(page * PAGE));
         let options = Options { most_pages, kin, is_shared, progress: &mut |_, _| {} };
-        let outcome = dfwmalloc_types::complete(&mut text, &mut program, std::iter::empty(), options);
-        (reader::read(&text[..], reader::Options::default()).unwrap(), outcome.is_ok())
+        let outcome =
+            dfwmalloc_types::complete(&mut draft, &mut dump, &mut program, std::iter::empty(), options);
+        (draft.parse().unwrap(), outcome.is_ok())
     }
 
     pub fn dump(&mut self) -> Dump {
