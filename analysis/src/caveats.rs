@@ -5,16 +5,6 @@ use dfwmalloc_cli::display::{Bytes, Count, shorten};
 use crate::Analysis;
 
 impl Analysis<'_> {
-    /// Whether the dump has every row of the heap. If not, `outside_heap` includes the missing ones.
-    pub fn is_complete(&self) -> bool {
-        self.balance.is_complete
-    }
-
-    /// Whether the ledger's `outside_heap` is a figure, and not 0 for want of one.
-    pub fn knows_outside_heap(&self) -> bool {
-        self.balance.knows_outside_heap
-    }
-
     /// One sentence for each reason to read the figures with care.
     pub fn caveats(&self) -> Vec<String> {
         let (metadata, mut caveats) = (self.dump.metadata(), Vec::new());
@@ -48,7 +38,7 @@ impl Analysis<'_> {
         if metadata.residency_is_estimated {
             caveats.push("Residency is estimated: a page counts as resident unless it is all zeros.".into());
         }
-        if !self.knows_outside_heap() && self.ledger.excess == 0 {
+        if !self.balance.knows_outside_heap && self.ledger.excess == 0 {
             caveats.push("The dump has no rss_anon, so memory outside the heap is unknown.".into());
         }
         if self.ledger.excess > 0 {

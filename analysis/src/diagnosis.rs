@@ -6,7 +6,7 @@ use dfwmalloc_protocol::dump::{Mapped, Metadata, Part};
 use crate::ledger::DOMINANT;
 use crate::{Analysis, Balance};
 
-/// Every process has some stacks, data and code, so less than this outside the heap is no finding.
+/// Every process has some thread stacks, data and code, so less than this outside the heap is no finding.
 const NOTABLE: u64 = 8 << 20;
 
 /// What explains most of a process's size.
@@ -72,8 +72,7 @@ impl Analysis<'_> {
     pub fn diagnosis(&self) -> Diagnosis<'_> {
         let metadata = self.dump.metadata();
         // Rounding that was never touched takes no memory.
-        let rounding = self.sites().map_or(0, |sites| sites.rounding.bytes);
-        let rounding = rounding.saturating_sub(self.heap.live - self.heap.used);
+        let rounding = self.rounding().saturating_sub(self.heap.live - self.heap.used);
         Diagnosis::new(&self.balance, &metadata.process.mappings, metadata, rounding)
     }
 }
@@ -189,7 +188,7 @@ impl<'a> Diagnosis<'a> {
             }
             Cause::Unread => {
                 let bytes = ledger.outside_heap
-                    - balance.known([Part::Stacks, Part::Runtime]).map(|it| it.1).sum::<u64>();
+                    - balance.known([Part::ThreadStacks, Part::Runtime]).map(|it| it.1).sum::<u64>();
                 format!("{} is anonymous memory, with a heap that was not read.", share(bytes))
             }
         }
@@ -202,7 +201,7 @@ impl<'a> Diagnosis<'a> {
     }
 
     fn place(&self, part: Part, bytes: u64) -> String {
-        let main = self.main_mapping(part).filter(|it| !it.name.is_empty() && part != Part::Stacks);
+        let main = self.main_mapping(part).filter(|it| !it.name.is_empty() && part != Part::ThreadStacks);
         match main {
             Some(main) if part == Part::Runtime && main.bytes >= bytes / 10 * 9 => {
                 format!("the {}", label(main))
@@ -243,7 +242,7 @@ impl<'a> Diagnosis<'a> {
                     "Bound it with GOMEMLIMIT; a pprof heap profile says what is in it.".into()
                 }
                 (_, Some("Ruby heap")) => "GC.stat and ObjectSpace.count_objects say what is in it.".into(),
-                (Part::Stacks, _) => {
+                (Part::ThreadStacks, _) => {
                     "Run fewer threads, or keep deep calls and large arrays off their stacks.".into()
                 }
                 (Part::StaticData, _) => "`nm --size-sort` on that file names its largest variables.".into(),
@@ -300,7 +299,7 @@ fn largest_elsewhere(balance: &Balance, has_fault: bool) -> Option<(u64, Cause)>
 /// A part, as it is called in a sentence.
 pub fn place(part: Part) -> &'static str {
     match part {
-        Part::Stacks => "thread stacks",
+        Part::ThreadStacks => "thread stacks",
         Part::StaticData => "static data",
         Part::Runtime => "the runtime's own heap",
         Part::Mappings => "anonymous mappings",
@@ -313,8 +312,8 @@ pub fn place(part: Part) -> &'static str {
 pub fn label(mapped: &Mapped) -> String {
     let Mapped { part, count, address, name, .. } = mapped;
     match (part, name.as_str()) {
-        (Part::Stacks, "other threads") => format!("{} of other threads", counted(*count, "stack")),
-        (Part::Stacks, name) => format!("the stack of {name}"),
+        (Part::ThreadStacks, "other threads") => format!("{} of other threads", counted(*count, "stack")),
+        (Part::ThreadStacks, name) => format!("the stack of {name}"),
         (_, "") if *count > 1 => format!("{} of one length, as at {address:#x}", counted(*count, "mapping")),
         (_, "") => format!("anonymous, at {address:#x}"),
         (_, "[heap]") => "[heap], which brk grows".into(),

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use dfwmalloc_cli::display::shorten;
 use dfwmalloc_protocol::dump::Cgroup;
 
-use crate::{Analysis, Balance, Difference, Ledger, SitesGrowth};
+use crate::{Analysis, Balance, Difference, SitesGrowth};
 
 /// What is kept of each dump of a series.
 #[derive(Clone, Debug)]
@@ -14,9 +14,7 @@ pub struct Moment {
     pub pid: Option<u64>,
     /// When the dump was taken, as written.
     pub time: Option<String>,
-    /// Where resident memory went.
-    pub ledger: Ledger,
-    /// That, and all else that the kernel counts.
+    /// The ledger, and all else that the kernel counts.
     pub balance: Balance,
     /// The cgroup that the process is charged to.
     pub cgroup: Option<Cgroup>,
@@ -33,7 +31,6 @@ impl Moment {
         Self {
             pid: metadata.pid,
             time: metadata.time.as_ref().map(|time| shorten(time, 40).into()),
-            ledger: analysis.ledger,
             live: analysis.heap.live,
             balance: analysis.balance,
             cgroup: metadata.process.cgroup.clone(),

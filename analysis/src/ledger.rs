@@ -24,7 +24,7 @@ pub struct Ledger {
     pub free_releasable: u64,
     /// Headers, padding and the allocator's tables.
     pub management: u64,
-    /// The rest of the kernel's figure: stacks and other mappings. It is 0 when the dump has no such figure.
+    /// The rest of the kernel's figure: thread stacks and other mappings. It is 0 when the dump has no such figure.
     pub outside_heap: u64,
     /// Not a part: how far the heap's resident bytes exceed the kernel's figure. That happens when the dump
     /// has no residency, or the heap changed while it was taken.
@@ -70,7 +70,7 @@ impl Ledger {
     }
 
     /// Whether the allocator's own memory is so large a part as to be a fault.
-    pub fn has_overhead(&self) -> bool {
+    pub(crate) fn has_overhead(&self) -> bool {
         self.management >= DOMINANT.of(self.total())
     }
 

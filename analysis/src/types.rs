@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use dfwmalloc_protocol::dump::{Holding, Python, Type};
+use serde::Serialize;
 
 use crate::sharing::scaled;
 use crate::{Analysis, Ledger, Usage, growth};
@@ -14,7 +15,7 @@ use crate::{Analysis, Ledger, Usage, growth};
 const LIMIT: u64 = 1 << 56;
 
 /// What tells one type from another, also across dumps and processes.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct TypeName {
     /// Such as `Session` or `std::thread::_State`.
     pub name: String,
@@ -54,18 +55,20 @@ pub struct Types {
 }
 
 /// How one type changed between two dumps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct TypeChange {
-    /// In the number of blocks.
-    pub count: i64,
-    /// In their bytes.
-    pub live: i64,
-    /// Two standard errors of that.
-    pub live_margin: u64,
-    /// In the free bytes that they pin.
+    /// In the free bytes that its blocks pin.
+    #[serde(rename = "pinned_bytes")]
     pub pinned: i64,
     /// Two standard errors of that.
     pub pinned_margin: u64,
+    /// In their bytes.
+    #[serde(rename = "live_bytes")]
+    pub live: i64,
+    /// Two standard errors of that.
+    pub live_margin: u64,
+    /// In their number.
+    pub count: i64,
 }
 
 impl TypeChange {

@@ -26,7 +26,7 @@ pub const MAX_SITES: usize = 256;
 /// The most frames of a site.
 pub const MAX_FRAMES: usize = 64;
 /// The most `program` and `library` lines.
-pub const MAX_FILES: usize = 64;
+const MAX_FILES: usize = 64;
 
 /// An executable or library that frames lie in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,7 +20,7 @@ struct Window {
     bits: [u64; WINDOW_PAGES as usize / 64],
 }
 
-pub fn pages_of(addresses: Range<u64>) -> Range<u64> {
+fn pages_of(addresses: Range<u64>) -> Range<u64> {
     addresses.start / PAGE..addresses.end.div_ceil(PAGE)
 }
 

@@ -184,7 +184,9 @@ impl Analysis<'_> {
     /// The label of a price that was counted from the rows, and is `best` if they are all known.
     fn accuracy(&self, best: Accuracy) -> Accuracy {
         match best {
-            _ if !self.is_complete() || self.dump.metadata().residency_is_estimated => Accuracy::Estimate,
+            _ if !self.balance.is_complete || self.dump.metadata().residency_is_estimated => {
+                Accuracy::Estimate
+            }
             Accuracy::Exact if !self.dump.has_residency() => Accuracy::Bound,
             _ => best,
         }

@@ -52,14 +52,13 @@ pub fn module_at(address: u64, metadata: &Metadata) -> Option<&Module> {
     below.last().filter(|module| module.addresses.contains(&address))
 }
 
-/// The offset is that of the call's last byte, which is what `addr2line` needs.
 fn unnamed_frame(address: u64, metadata: &Metadata) -> String {
     match module_at(address, metadata) {
         Some(module) => {
             // No real name is longer, and a longer one would be copied for every frame.
             let tail = module.path.char_indices().rev().take(NAME_MAX).take_while(|&(_, c)| c != '/').last();
             let file = tail.map_or("", |(start, _)| &module.path[start..]);
-            format!("{file}+{:#x}", address.wrapping_sub(module.bias).wrapping_sub(1))
+            format!("{file}+{:#x}", module.call_offset(address))
         }
         None => format!("{address:#x}"),
     }

@@ -44,7 +44,7 @@ fn key<'s>(call_stack: &'s CallStack<'_>, level: usize) -> Option<&'s str> {
 }
 
 /// Level 0 gives the call stacks of each function.
-pub fn divide<'s, 'a>(
+fn divide<'s, 'a>(
     call_stacks: impl IntoIterator<Item = &'s CallStack<'a>>,
     level: usize,
 ) -> Vec<Vec<&'s CallStack<'a>>> {

@@ -68,7 +68,7 @@ pub struct SitesGrowth {
 impl Analysis<'_> {
     /// Compares the call sites with those of a later dump, if both were taken with sampling on. Sites are matched
     /// by their frames, so the dumps may be of two runs of one program.
-    pub fn site_growth(&self, later: &Analysis<'_>) -> Option<SitesGrowth> {
+    pub(crate) fn site_growth(&self, later: &Analysis<'_>) -> Option<SitesGrowth> {
         let surveys = [Survey::new(self)?, Survey::new(later)?];
         let call_stacks = grown(&surveys, |call_stack| &call_stack.frames[..]);
         let mut members = BTreeMap::<_, Vec<usize>>::new();

@@ -91,9 +91,9 @@ impl Holes {
         self.are_known
     }
 
-    /// The slot sizes in which a site has dead blocks.
-    pub fn slot_sizes_of(&self, site: u64, analysis: &Analysis<'_>) -> Vec<u64> {
-        self.by_site.get(&site).into_iter().flatten().map(|it| analysis.rows[it.row].row.slot_size).collect()
+    /// The rows in which a site has dead blocks.
+    pub fn rows_of(&self, site: u64) -> impl Iterator<Item = usize> {
+        self.by_site.get(&site).into_iter().flatten().map(|it| it.row)
     }
 }
 
@@ -128,7 +128,7 @@ impl<'s, 'a> Move<'s, 'a> {
         let dead: Vec<&Dead> =
             this.sites.iter().filter_map(|id| survey.holes.by_site.get(id)).flatten().collect();
         for it in &dead {
-            for place in places(it.row, it.page, this.slot_size(it.row)) {
+            for place in places(it.row, it.page, survey.slot_size(it.row)) {
                 *this.own_holes.entry(place).or_default() += it.count;
             }
         }
@@ -136,13 +136,9 @@ impl<'s, 'a> Move<'s, 'a> {
         this
     }
 
-    fn slot_size(&self, row: usize) -> u64 {
-        self.survey.analysis.rows[row].row.slot_size
-    }
-
     /// The nearest place to a survivor that has holes in the sample.
     fn surroundings(&self, found: &Located<'_>) -> Option<(Place, &'s Makers)> {
-        let mut places = places(found.row, found.page, self.slot_size(found.row)).into_iter();
+        let mut places = places(found.row, found.page, self.survey.slot_size(found.row)).into_iter();
         places.find_map(|place| Some((place, self.survey.holes.by_place.get(&place)?)))
     }
 
@@ -174,11 +170,11 @@ impl<'s, 'a> Move<'s, 'a> {
         let page_size = self.survey.analysis.dump.metadata().page_size;
         let mut classes = HashMap::<u64, Presence>::new();
         for ((row, page), here) in pages {
-            let slots = page_size as f64 / self.slot_size(row) as f64;
+            let slots = page_size as f64 / self.survey.slot_size(row) as f64;
             let own = here.live + self.own_holes.get(&Place::Page { row, page }).unwrap_or(&0.0);
             // A page that is all theirs would look the same at the new place.
             if slots < FEW_SLOTS || own < slots.floor() {
-                let sum = classes.entry(self.slot_size(row)).or_default();
+                let sum = classes.entry(self.survey.slot_size(row)).or_default();
                 sum.live += here.live;
                 sum.dead += here.dead;
                 sum.own_pinned += here.own_pinned;
@@ -203,10 +199,10 @@ impl<'s, 'a> Move<'s, 'a> {
             |found: &Located<'a>| if frees_page(found) { self.foreign_pinned(found) } else { 0.0 };
         let mut classes = HashMap::<u64, f64>::new();
         for found in self.samples {
-            *classes.entry(self.slot_size(found.row)).or_default() += left_behind(found);
+            *classes.entry(self.survey.slot_size(found.row)).or_default() += left_behind(found);
         }
         let net = |found: &Located<'a>| {
-            let size = self.slot_size(found.row);
+            let size = self.survey.slot_size(found.row);
             let lost = self.new_holes.get(&size).map_or(0.0, |new| new / classes[&size].max(1.0));
             left_behind(found) * (1.0 - lost).max(0.0)
         };

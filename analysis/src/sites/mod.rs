@@ -19,12 +19,11 @@ mod wrappers;
 use std::cmp::Reverse;
 
 use crate::Analysis;
-use estimator::Measure;
 pub use frames::{Frames, frames_at, frames_of, module_at, split_frame};
 pub use functions::Function;
 pub use growth::{FunctionGrowth, Growth, SiteGrowth, SitesGrowth};
 pub use plan::{Plan, PlannedSite, Pool};
-use survey::{Located, Survey};
+use survey::Survey;
 pub use wrappers::{past_wrappers, plain_name};
 
 /// The call sites of a dump.
@@ -157,10 +156,6 @@ impl Analysis<'_> {
         let survey = Survey::new(self)?;
         let pins_little = self.ledger.free_pinned < (self.ledger.used + self.ledger.free_pinned) / 10;
         let ranking = ranking.unwrap_or(if pins_little { Ranking::Live } else { Ranking::Pinned });
-        let mut rounding = survey.estimator.estimate(&survey.located, Measure::Live, Located::rounding);
-        // Size classes are about an eighth apart.
-        rounding.margin += survey.estimator.uncovered_live() / 8;
-
         let mut ranked: Vec<_> =
             survey.call_stacks.iter().filter_map(|call_stack| survey.site(&[call_stack])).collect();
         ranked.sort_by_key(|site| ranking.key(site));
@@ -172,9 +167,14 @@ impl Analysis<'_> {
             unattributed_live: self.heap.live.saturating_sub(sum(Ranking::Live)),
             ranked,
             knows_holes: survey.holes.are_known(),
-            rounding,
+            rounding: survey.rounding(),
             samples: survey.located.len() as u64,
         })
+    }
+
+    /// [`Sites::rounding`] alone, which needs no ranking.
+    pub(crate) fn rounding(&self) -> u64 {
+        Survey::new(self).map_or(0, |survey| survey.rounding().bytes)
     }
 
     /// The size of what a ranking divides among the sites.

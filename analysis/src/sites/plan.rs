@@ -1,7 +1,7 @@
 //! Chooses the sites that are worth moving, and the fewest frames by which the allocator can know them.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
 use dfwmalloc_protocol::plan::{MAX_FRAMES, MAX_POOLS, MAX_SITES};
 
@@ -108,8 +108,7 @@ impl<'s, 'a> Choice<'s, 'a> {
         room: &mut usize,
         omissions: &mut BTreeSet<String>,
     ) -> Self {
-        let (sizes, slot_size) =
-            (worthwhile_sizes(survey, group), |row: usize| survey.analysis.rows[row].row.slot_size);
+        let sizes = worthwhile_sizes(survey, group);
         let others = other_call_stacks(survey, group, &sizes);
         let is_unsure =
             Move::new(survey, &group.call_stacks, &survey.samples_of(&group.call_stacks)).are_holes_reused();
@@ -118,8 +117,8 @@ impl<'s, 'a> Choice<'s, 'a> {
         call_stacks.sort_by_key(|call_stack| Reverse(call_stack.samples.len()));
         let mut choice = Self { group, sites: Vec::new(), covered: HashSet::new() };
         for call_stack in call_stacks {
-            let own_sizes = call_stack.samples.iter().map(|&index| slot_size(survey.located[index].row));
-            let own_sizes: BTreeSet<_> = own_sizes.filter(|size| sizes.contains(size)).collect();
+            let own_sizes =
+                BTreeSet::from_iter(survey.live_sizes(call_stack).filter(|size| sizes.contains(size)));
             let pinned = survey.pinned(&survey.samples_of(&[call_stack])).bytes;
             if own_sizes.is_empty() || pinned * LEAST_CALL_STACK_SHARE < group.curable {
                 continue;
@@ -160,7 +159,7 @@ impl<'s, 'a> Choice<'s, 'a> {
 /// What each choice saves when all of them move.
 fn savings(survey: &Survey<'_>, choices: &[Choice<'_, '_>]) -> Vec<u64> {
     let moved: HashSet<_> = choices.iter().flat_map(|choice| &choice.covered).collect();
-    let stays = |site, row: usize| !moved.contains(&(site, survey.analysis.rows[row].row.slot_size));
+    let stays = |site, row: usize| !moved.contains(&(site, survey.slot_size(row)));
     let pinned: HashSet<u64> =
         survey.located.iter().filter(|it| stays(it.sample.site, it.row)).map(|it| it.page).collect();
     let saving = |choice: &Choice<'_, '_>| {
@@ -174,13 +173,11 @@ fn savings(survey: &Survey<'_>, choices: &[Choice<'_, '_>]) -> Vec<u64> {
 
 fn worthwhile_sizes(survey: &Survey<'_>, group: &Group<'_, '_>) -> BTreeSet<u64> {
     let samples = survey.samples_of(&group.call_stacks);
-    let (moving, slot_size) = (Move::new(survey, &group.call_stacks, &samples), |row: usize| {
-        survey.analysis.rows[row].row.slot_size
-    });
+    let moving = Move::new(survey, &group.call_stacks, &samples);
     let pinning = samples.iter().filter(|found| found.weight.pinned > 0.0);
-    let mut sizes: BTreeSet<_> = pinning.map(|found| slot_size(found.row)).collect();
+    let mut sizes: BTreeSet<_> = pinning.map(|found| survey.slot_size(found.row)).collect();
     sizes.retain(|&size| {
-        moving.saving(|it| slot_size(it.row) == size).bytes * LEAST_CLASS_SHARE >= group.curable
+        moving.saving(|it| survey.slot_size(it.row) == size).bytes * LEAST_CLASS_SHARE >= group.curable
     });
     sizes
 }
@@ -191,17 +188,13 @@ fn other_call_stacks<'a>(
     group: &Group<'_, '_>,
     sizes: &BTreeSet<u64>,
 ) -> Vec<&'a [u64]> {
-    let (analysis, members) =
-        (survey.analysis, HashSet::<u64>::from_iter(group.call_stacks.iter().map(|it| it.id)));
+    let members = HashSet::<u64>::from_iter(group.call_stacks.iter().map(|it| it.id));
     let competes = |call_stack: &&CallStack<'_>| {
-        let live =
-            call_stack.samples.iter().map(|&index| analysis.rows[survey.located[index].row].row.slot_size);
+        let dead = survey.holes.rows_of(call_stack.id).map(|row| survey.slot_size(row));
         !members.contains(&call_stack.id)
-            && live
-                .chain(survey.holes.slot_sizes_of(call_stack.id, analysis))
-                .any(|size| sizes.contains(&size))
+            && survey.live_sizes(call_stack).chain(dead).any(|size| sizes.contains(&size))
     };
-    let addresses: &BTreeMap<_, _> = &analysis.dump.metadata().sites;
+    let addresses = &survey.analysis.dump.metadata().sites;
     let mut others: Vec<_> = survey
         .call_stacks
         .iter()

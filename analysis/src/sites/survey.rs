@@ -35,7 +35,7 @@ impl Located<'_> {
         (self.row, self.page) == (other.row, other.page)
     }
 
-    pub fn rounding(&self) -> f64 {
+    fn rounding(&self) -> f64 {
         let is_size_known = self.sample.site != UNKNOWN || self.sample.requested > 0;
         if is_size_known { (self.weight.live - self.sample.requested as f64).max(0.0) } else { 0.0 }
     }
@@ -97,6 +97,22 @@ impl<'a> Survey<'a> {
         let mut indices: Vec<_> = call_stacks.iter().flat_map(|call_stack| &call_stack.samples).collect();
         indices.sort_unstable();
         indices.into_iter().map(|&index| self.located[index]).collect()
+    }
+
+    pub fn slot_size(&self, row: usize) -> u64 {
+        self.analysis.rows[row].row.slot_size
+    }
+
+    /// The slot sizes in which a call stack has live samples.
+    pub fn live_sizes(&self, call_stack: &CallStack<'_>) -> impl Iterator<Item = u64> {
+        call_stack.samples.iter().map(|&index| self.slot_size(self.located[index].row))
+    }
+
+    /// Bytes in used slots beyond what the program asked for.
+    pub fn rounding(&self) -> Estimate {
+        let found = self.estimator.estimate(&self.located, Measure::Live, Located::rounding);
+        // Size classes are about an eighth apart.
+        Estimate { margin: found.margin + self.estimator.uncovered_live() / 8, ..found }
     }
 
     pub fn live(&self, samples: &[Located<'a>]) -> Estimate {

@@ -82,7 +82,7 @@ fn mixed(sampling: u64, site_of: impl Fn(u64) -> Option<u64>, is_sampled: impl F
     Dump::new(Metadata { sampling: Some(sampling), samples, ..Metadata::default() }, rows).unwrap()
 }
 
-/// Three sites and unknown stacks, on pages whose fullness varies widely.
+/// Three sites and unknown call stacks, on pages whose fullness varies widely.
 fn random_site(address: u64) -> Option<u64> {
     let (page, slot) = (&mut Rng::with_seed(address / PAGE), &mut Rng::with_seed(!address));
     let (fullness, favourite) = (page.f64().powi(3), page.u64(1..=3).min(page.u64(1..=3)));
@@ -128,7 +128,7 @@ fn a_dense_site_is_not_blamed_for_sparse_pages_that_were_missed() {
 }
 
 #[test]
-fn shared_pages_are_split_and_unknown_stacks_stay_unattributed() {
+fn shared_pages_are_split_and_unknown_call_stacks_stay_unattributed() {
     // Each page has one slot of the scattered site; every other page has one of unknown origin too.
     let site_of = |address: u64| match address % PAGE {
         1000..1048 => Some(SCATTERED),

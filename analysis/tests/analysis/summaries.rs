@@ -102,7 +102,7 @@ fn each_gap_in_a_dump_has_its_caveat_and_lowers_the_trust_in_a_price() {
             "{caveats:?}"
         );
         assert_eq!(
-            (analysis.remedies()[0].accuracy, analysis.knows_outside_heap()),
+            (analysis.remedies()[0].accuracy, analysis.balance.knows_outside_heap),
             (accuracy, knows_outside),
             "{caveat}"
         );

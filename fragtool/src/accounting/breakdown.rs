@@ -18,7 +18,7 @@ pub fn add(accounting: &mut Accounting, subject: &mut Subject, regions: &[Region
     let mut claims = Claims::default();
     heap.pages.iter().for_each(|pages| claims.add(pages.clone(), &Owner::Heap));
     claims::add_static_data(&mut claims, subject, regions);
-    claims::add_stacks(&mut claims, subject, regions, heap);
+    claims::add_thread_stacks(&mut claims, subject, regions, heap);
     runtimes::add(&mut claims, subject, regions, heap);
 
     let mut tally = Tally::default();

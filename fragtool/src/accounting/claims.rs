@@ -111,9 +111,9 @@ impl Claims {
 }
 
 /// The kernel names only the main thread's stack, and may merge another's with the mapping above it.
-pub fn add_stacks(claims: &mut Claims, subject: &Subject, regions: &[Region], heap: &Heap) {
+pub fn add_thread_stacks(claims: &mut Claims, subject: &Subject, regions: &[Region], heap: &Heap) {
     let [main, others] =
-        ["the main thread", "other threads"].map(|it| Owner::Outside(Part::Stacks, it.into()));
+        ["the main thread", "other threads"].map(|it| Owner::Outside(Part::ThreadStacks, it.into()));
     let is_plain =
         |region: &Region| !region.has_file() && region.name != "[heap]" && region.name != "[stack]";
     // A core has no names, and the kernel puts the main thread's stack above all else.
@@ -159,7 +159,7 @@ pub fn add_stacks(claims: &mut Claims, subject: &Subject, regions: &[Region], he
     }
 }
 
-/// An address in the stack of a thread other than the main one.
+/// An address in a thread stack other than the main one.
 #[derive(Clone, Copy)]
 enum Landmark {
     /// In the C library's record of the thread, at the top.
@@ -224,12 +224,12 @@ mod tests {
 
     #[test]
     fn the_first_claim_on_a_page_holds() {
-        let (mut claims, stack) = (Claims::default(), Owner::Outside(Part::Stacks, String::new()));
+        let (mut claims, other) = (Claims::default(), Owner::Outside(Part::ThreadStacks, String::new()));
         claims.add(2 * PAGE + 8..3 * PAGE + 8, &Owner::Heap);
-        claims.add(PAGE..6 * PAGE, &stack);
+        claims.add(PAGE..6 * PAGE, &other);
         let pieces = claims.cut(&(3 * PAGE..8 * PAGE));
         let pages = Vec::from_iter(pieces.iter().map(|(it, owner)| (it.start / PAGE..it.end / PAGE, *owner)));
-        assert_eq!(pages, [(3..4, Some(&Owner::Heap)), (4..6, Some(&stack)), (6..8, None)]);
-        assert_eq!(claims.cut(&(0..2 * PAGE)), [(0..PAGE, None), (PAGE..2 * PAGE, Some(&stack))]);
+        assert_eq!(pages, [(3..4, Some(&Owner::Heap)), (4..6, Some(&other)), (6..8, None)]);
+        assert_eq!(claims.cut(&(0..2 * PAGE)), [(0..PAGE, None), (PAGE..2 * PAGE, Some(&other))]);
     }
 }

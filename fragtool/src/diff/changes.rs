@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::Change;
-use dfwmalloc_cli::display::{Count, SignedBytes};
+use dfwmalloc_cli::display::SignedBytes;
 use serde::Serialize;
 
 use super::Comparison;
-use super::text::write_line;
+use super::text::{write_line, write_rest};
 use crate::report::{self, ClassKey};
 
 pub fn write_classes(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
@@ -47,10 +47,7 @@ fn write_changes<'a>(
     for (name, change, remark) in changes.into_iter().take(top) {
         write_line(out, &name, figures(change).map(SignedBytes), remark)?;
     }
-    if count > top {
-        writeln!(out, "{} more changed", Count((count - top) as u64))?;
-    }
-    Ok(())
+    write_rest(out, count, top, "changed")
 }
 
 /// The change in each figure of a `Usage`.

@@ -56,7 +56,7 @@ impl<'a> Json<'a> {
                 name,
                 pid: moment.pid,
                 time: moment.time.as_deref(),
-                ledger: moment.ledger,
+                ledger: moment.balance.ledger,
                 live: moment.live,
                 shared: moment.shared,
                 balance: BalanceJson::new(&moment.balance, moment.cgroup.as_ref()),

@@ -29,7 +29,8 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
 }
 
 /// All that is resident and not the heap's is outside it, so the last column is the figure in `top`.
-fn figures(&Moment { live, ledger, balance, .. }: &Moment) -> [Option<u64>; 5] {
+fn figures(&Moment { live, balance, .. }: &Moment) -> [Option<u64>; 5] {
+    let ledger = balance.ledger;
     let beyond = balance.resident() - ledger.total();
     let outside = balance.knows_outside_heap.then_some(ledger.outside_heap + beyond);
     let of_heap = |bytes| Some(bytes).filter(|&bytes| bytes > 0 || balance.is_heap_read);

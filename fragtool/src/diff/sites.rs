@@ -3,12 +3,12 @@
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{FunctionGrowth, Growth, SitesGrowth, Verdict};
-use dfwmalloc_cli::display::{Bytes, Count, SignedBytes};
+use dfwmalloc_cli::display::{Bytes, SignedBytes};
 use serde::Serialize;
 
 use super::Comparison;
-use super::text::write_line;
-use crate::report::stack_text;
+use super::text::{write_line, write_rest};
+use crate::report::call_stacks;
 
 /// A function is listed if it has one part in so many of the first one's growth.
 const LEAST_SHARE: i64 = 100;
@@ -36,23 +36,17 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
     writeln!(out)?;
     write_line(out, "Site that grew", ["live", "error", "now holds"], None)?;
     for (rank, function) in (1..).zip(&functions).take(comparison.top) {
-        let name = match function.sites.len() as u64 {
-            1 => format!("#{rank}"),
-            count => format!("#{rank} {} sites", Count(count)),
-        };
+        let name = call_stacks::heading(rank, function.sites.len());
         let remark = (!function.live.is_certain()).then(|| "within the error".into());
         write_line(out, &name, cells(&function.live), remark)?;
         if !comparison.stacks || function.sites.len() > 1 {
-            stack_text::write_brief(out, &function.frames, 0)?;
+            call_stacks::write_brief(out, &function.frames, 0)?;
         }
         if comparison.stacks {
-            write_stacks(out, function, growth, comparison.top)?;
+            write_call_stacks(out, function, growth, comparison.top)?;
         }
     }
-    match functions.len().saturating_sub(comparison.top) {
-        0 => Ok(()),
-        more => writeln!(out, "{} more grew", Count(more as u64)),
-    }
+    write_rest(out, functions.len(), comparison.top, "grew")
 }
 
 fn cells(live: &Growth) -> [String; 3] {
@@ -63,7 +57,7 @@ fn cells(live: &Growth) -> [String; 3] {
     ]
 }
 
-fn write_stacks(
+fn write_call_stacks(
     out: &mut dyn Write,
     function: &FunctionGrowth,
     all: &SitesGrowth,
@@ -73,7 +67,7 @@ fn write_stacks(
     for (number, site) in (1..).zip(function.sites.iter().map(|&index| &all.sites[index])).take(top) {
         let [growth, error, _] = cells(&site.live);
         let heading = (count > 1).then(|| format!("Call stack {number} of {count}, {growth} {error}:"));
-        stack_text::write_whole(out, heading, &site.frames)?;
+        call_stacks::write_whole(out, heading, &site.frames)?;
     }
     Ok(())
 }

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use dfwmalloc_cli::display::Count;
+
 use super::{Comparison, changes, moments, sites, types, verdict};
 
 /// Prints a blank line and then its lines, or nothing if the dumps have nothing for it.
@@ -20,6 +22,11 @@ const SECTIONS: &[Section] = &[
 
 pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
     SECTIONS.iter().try_for_each(|section| section(out, comparison))
+}
+
+/// Says how many of a table's `count` lines were left out.
+pub fn write_rest(out: &mut dyn Write, count: usize, top: usize, verb: &str) -> io::Result<()> {
+    if count > top { writeln!(out, "{} more {verb}", Count((count - top) as u64)) } else { Ok(()) }
 }
 
 /// A line of any table.

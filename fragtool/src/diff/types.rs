@@ -7,7 +7,7 @@ use dfwmalloc_cli::display::{Bytes, Count, SignedBytes, shorten};
 use serde::Serialize;
 
 use super::Comparison;
-use super::text::write_line;
+use super::text::{write_line, write_rest};
 use crate::report::Named;
 
 /// The named types that changed, and all other blocks. `None` unless both dumps have types.
@@ -46,35 +46,17 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
             error,
         )?;
     }
-    if count > comparison.top {
-        writeln!(out, "{} more changed", Count((count - comparison.top) as u64))?;
-    }
-    Ok(())
+    write_rest(out, count, comparison.top, "changed")
 }
 
 #[derive(Serialize)]
 pub struct Json {
-    types: Vec<Named<Figures>>,
-    unnamed: Option<Figures>,
-}
-
-#[derive(Serialize)]
-struct Figures {
-    pinned_bytes: i64,
-    pinned_margin: u64,
-    live_bytes: i64,
-    live_margin: u64,
-    count: i64,
-}
-
-impl From<TypeChange> for Figures {
-    fn from(TypeChange { count, live, live_margin, pinned, pinned_margin }: TypeChange) -> Self {
-        Self { pinned_bytes: pinned, pinned_margin, live_bytes: live, live_margin, count }
-    }
+    types: Vec<Named<TypeChange>>,
+    unnamed: Option<TypeChange>,
 }
 
 pub fn json(comparison: &Comparison<'_>) -> Json {
     let (named, unnamed) = changes(comparison).unzip();
-    let named = named.into_iter().flatten().map(|(name, change)| Named::new(name, change.into()));
-    Json { types: named.collect(), unnamed: unnamed.map(Figures::from) }
+    let named = named.into_iter().flatten().map(|(name, change)| Named { name, figures: change });
+    Json { types: named.collect(), unnamed }
 }

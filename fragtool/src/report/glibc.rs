@@ -2,15 +2,12 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Accuracy, Action, Analysis, Class, GlibcAction};
+use dfwmalloc_analysis::{Accuracy, Action, Analysis, Class, GlibcAction, Remedy};
 use dfwmalloc_cli::display::{Bytes, Count};
 use dfwmalloc_protocol::dump::{Glibc, GlibcArena};
 use serde::Serialize;
 
 use super::Report;
-
-/// Where glibc's two thresholds start.
-const FIRST_THRESHOLD: u64 = 128 << 10;
 
 pub fn write(out: &mut dyn Write, &Report { analysis, .. }: &Report<'_>) -> io::Result<()> {
     let arenas = analysis.arenas.iter().filter(|arena| arena.glibc.is_some());
@@ -28,7 +25,7 @@ pub fn write(out: &mut dyn Write, &Report { analysis, .. }: &Report<'_>) -> io::
         let size = Class::Chunks(most.from);
         writeln!(out, "Free chunks: {count}. Those of {size} hold the most, {}.", Bytes(most.bytes))?;
     }
-    if glibc.has_dynamic_thresholds && glibc.mmap_threshold > FIRST_THRESHOLD {
+    if glibc.has_dynamic_thresholds && glibc.mmap_threshold > Glibc::FIRST_THRESHOLD {
         let (mmap, trim) = (Bytes(glibc.mmap_threshold), Bytes(glibc.trim_threshold));
         writeln!(out, "glibc's thresholds have risen: to {mmap} for mmap, to {trim} for trim.")?;
     }
@@ -46,17 +43,16 @@ pub fn advice(action: GlibcAction, analysis: &Analysis<'_>, pid: &str) -> String
         ),
         GlibcAction::FixThresholds => format!(
             "Restart with glibc's thresholds fixed\n\
-             MALLOC_MMAP_THRESHOLD_={FIRST_THRESHOLD} MALLOC_TRIM_THRESHOLD_={FIRST_THRESHOLD}\n\
-             Each large block then costs system calls and page faults."
+             MALLOC_MMAP_THRESHOLD_={0} MALLOC_TRIM_THRESHOLD_={0}\n\
+             Each large block then costs system calls and page faults.",
+            Glibc::FIRST_THRESHOLD
         ),
         GlibcAction::DisableTcache => "Restart with GLIBC_TUNABLES=glibc.malloc.tcache_count=0\n\
              It saves this only if other threads can reuse the chunks,\n\
              and each small malloc and free gets slower."
             .into(),
         GlibcAction::UseDfwmalloc => {
-            let is_bound = |it: &dfwmalloc_analysis::Remedy| {
-                it.action == Action::Glibc(action) && it.accuracy == Accuracy::Bound
-            };
+            let is_bound = |it: &Remedy| it.action == Action::Glibc(action) && it.accuracy == Accuracy::Bound;
             let (headline, condition) = match analysis.remedies().iter().any(is_bound) {
                 true => (
                     "Restart on DFWMalloc, which keeps sizes apart",

@@ -95,7 +95,7 @@ pub fn write_table(
 
 fn meaning(part: Part, balance: &Balance) -> &'static str {
     match part {
-        Part::Stacks => "thread stacks",
+        Part::ThreadStacks => "thread stacks",
         Part::StaticData => "variables of loaded files",
         Part::Runtime => "the language's own heap",
         Part::Mappings if balance.is_heap_read => "other anonymous mappings",

@@ -29,7 +29,7 @@ pub(crate) use arenas::threads;
 pub(crate) use classes::ClassKey;
 pub(crate) use json::write_json;
 pub(crate) use ledger::Json as BalanceJson;
-pub(crate) use sites::stack_text;
+pub(crate) use sites::call_stacks;
 pub(crate) use summary::{title, write_wrapped};
 pub(crate) use tree::TreeReport;
 pub(crate) use types::Named;

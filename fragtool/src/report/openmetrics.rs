@@ -16,7 +16,7 @@ pub fn write(out: &mut dyn Write, analysis: &Analysis<'_>) -> io::Result<()> {
     let mut metrics = Metrics { out, labels: labels.into_iter().flatten().collect() };
 
     let mut parts = Vec::from(analysis.ledger.parts());
-    parts.retain(|&(part, _)| part != "outside_heap" || analysis.knows_outside_heap());
+    parts.retain(|&(part, _)| part != "outside_heap" || analysis.balance.knows_outside_heap);
     let parts = parts.into_iter().map(|(part, bytes)| (Some(label("part", part)), bytes));
     metrics.family("ledger", "bytes", "Resident anonymous memory, by where it went.", parts)?;
     metrics.single(

@@ -175,17 +175,10 @@ pub struct TypesJson {
 /// The keys that identify a type, beside some figures.
 #[derive(Serialize)]
 pub struct Named<T> {
-    name: String,
-    module: Option<String>,
-    language: String,
     #[serde(flatten)]
-    figures: T,
-}
-
-impl<T> Named<T> {
-    pub fn new(TypeName { name, module, language }: TypeName, figures: T) -> Self {
-        Self { name, module, language, figures }
-    }
+    pub name: TypeName,
+    #[serde(flatten)]
+    pub figures: T,
 }
 
 #[derive(Serialize)]
@@ -238,7 +231,7 @@ impl From<Option<Types>> for TypesJson {
             types: types
                 .into_iter()
                 .flat_map(|it| it.ranked)
-                .map(|(name, it)| Named::new(name, it.into()))
+                .map(|(name, it)| Named { name, figures: it.into() })
                 .collect(),
         }
     }

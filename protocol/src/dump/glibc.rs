@@ -30,6 +30,11 @@ pub struct Glibc {
     pub beside: Option<String>,
 }
 
+impl Glibc {
+    /// Where the two thresholds start.
+    pub const FIRST_THRESHOLD: u64 = 128 << 10;
+}
+
 /// Where the free bytes of one arena are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct GlibcArena {
@@ -64,12 +69,12 @@ pub struct ChunkSizes {
 pub struct Unread {
     /// Resident bytes in which no chunks could be told apart. They count as used.
     pub unknown: u64,
-    /// Bytes in swap.
+    /// Bytes in swap. They are not read, and count as used unless they lie in a free chunk.
     pub in_swap: u64,
     /// Bytes that glibc counts as its own, and that have no row.
     pub missing: u64,
     /// Lists that could not be followed to their end.
     pub broken_lists: u64,
-    /// Bytes that the reading brought back from swap.
+    /// Bytes of glibc's own structures that the reading brought back from swap.
     pub swapped_in: u64,
 }

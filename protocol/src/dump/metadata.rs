@@ -130,6 +130,14 @@ pub struct Module {
     pub path: String,
 }
 
+impl Module {
+    /// Where in the file the call is that returns to an address: its last byte, since the address itself may lie in
+    /// the next line, or the next function.
+    pub fn call_offset(&self, return_address: u64) -> u64 {
+        return_address.wrapping_sub(self.bias).wrapping_sub(1)
+    }
+}
+
 /// A live allocation whose call site is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sample {

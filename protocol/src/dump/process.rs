@@ -52,7 +52,7 @@ pub struct Accounting {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Part {
     /// Thread stacks.
-    Stacks,
+    ThreadStacks,
     /// The variables of the program and its libraries.
     StaticData,
     /// The heap that a language's runtime maps for itself.
@@ -67,7 +67,7 @@ pub enum Part {
 
 impl Part {
     /// Those that add up to `outside_heap`.
-    pub const ANONYMOUS: [Self; 4] = [Self::Stacks, Self::StaticData, Self::Runtime, Self::Mappings];
+    pub const ANONYMOUS: [Self; 4] = [Self::ThreadStacks, Self::StaticData, Self::Runtime, Self::Mappings];
     /// Those beyond `RssAnon`.
     pub const BEYOND: [Self; 2] = [Self::SharedMemory, Self::FilePages];
 
@@ -79,7 +79,7 @@ impl Part {
     /// Its name in a dump and in the report.
     pub fn name(self) -> &'static str {
         match self {
-            Self::Stacks => "stacks",
+            Self::ThreadStacks => "stacks",
             Self::StaticData => "static_data",
             Self::Runtime => "runtime",
             Self::Mappings => "mappings",

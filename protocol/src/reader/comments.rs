@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::ops::Range;
 
 use dfwmalloc_cli::display::printable;
 
@@ -9,8 +10,8 @@ use super::MOST_TEXT;
 use super::cells::{Cells, DELIMITERS, is_padding};
 use super::error::Error;
 use super::layout::small_decimal;
-use super::numbers::{address, decimal};
-use crate::dump::{ADDRESS_LIMIT, Hole, Metadata, Module, Sample, Thread};
+use super::numbers::{address, decimal, mask};
+use crate::dump::{ADDRESS_LIMIT, Hole, Mask, Metadata, Module, Sample, Thread};
 
 /// The newest format that this reader knows.
 const VERSION: u64 = 1;
@@ -54,8 +55,8 @@ impl Comments {
         self.set(&key, value.trim()).map_err(|problem| Error::new(format!("in `# {key}`, {problem}")))
     }
 
-    /// Sites name their frames by address, so a short dump could stand for stacks of any length.
-    pub(super) fn check_stacks(&self) -> Result<(), Error> {
+    /// Sites name their frames by address, so a short dump could stand for call stacks of any length.
+    pub(super) fn check_call_stacks(&self) -> Result<(), Error> {
         let Metadata { sites, frames, .. } = &self.metadata;
         let length =
             |names: &[String]| names.iter().map(|name| (name.len() + size_of::<String>()) as u64).sum();
@@ -64,7 +65,7 @@ impl Comments {
         match sites.values().flatten().filter_map(|address| lengths.get(address)).sum::<u64>() {
             ..=MOST_TEXT => Ok(()),
             _ => Err(Error::new(
-                "the stacks of the sites, written out, are beyond the limit of 2 GiB: lower DFWMALLOC_SITES_DEPTH",
+                "the call stacks of the sites, written out, are beyond the limit of 2 GiB: lower DFWMALLOC_SITES_DEPTH",
             )),
         }
     }
@@ -121,7 +122,7 @@ impl Comments {
                 name: words.rest(),
             }),
             "module" => metadata.modules.push(Module {
-                addresses: address(words.word())?..address(words.word())?,
+                addresses: words.range()?,
                 bias: address(words.word())?,
                 build_id: printable(words.word()).into(),
                 path: words.rest(),
@@ -196,6 +197,19 @@ impl<'a> Words<'a> {
             *place = number(self.word())?;
         }
         Ok(numbers)
+    }
+
+    pub(super) fn range(&mut self) -> Result<Range<u64>, String> {
+        Ok(address(self.word())?..address(self.word())?)
+    }
+
+    /// An address, and a bit for each of at most `most` pages from there on.
+    pub(super) fn pages(&mut self, most: u64) -> Result<(u64, Mask), String> {
+        let (start, pages) = (address(self.word())?, mask(self.word(), &mut Vec::new())?);
+        if pages.bit_length() > most || start > ADDRESS_LIMIT {
+            return Err(format!("a line covers at most {most} pages, below address 2^56"));
+        }
+        Ok((start, pages))
     }
 
     pub(super) fn rest(&self) -> String {

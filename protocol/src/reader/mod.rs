@@ -53,7 +53,7 @@ pub fn read(source: impl Read, options: Options) -> Result<Dump, Error> {
         Err(error) if error.is_cut && options.partial => reader.comments.metadata.partial = true,
         other => other?,
     }
-    reader.comments.check_stacks()?;
+    reader.comments.check_call_stacks()?;
     let metadata = &reader.comments.metadata;
     process::check(&metadata.process, metadata.page_size).map_err(Error::new)?;
     reader.comments.metadata.modules.sort_by_key(|module| module.addresses.start);

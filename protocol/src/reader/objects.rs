@@ -3,8 +3,7 @@
 use dfwmalloc_cli::display::printable;
 
 use super::comments::{Words, number};
-use super::numbers::{address, mask};
-use crate::dump::{ADDRESS_LIMIT, Holding, Metadata, PAGES_IN_WINDOW};
+use crate::dump::{Holding, Metadata, PAGES_IN_WINDOW};
 
 /// Takes in a line, if it has one of those keys.
 pub(super) fn set(metadata: &mut Metadata, key: &str, mut words: Words<'_>) -> Result<(), String> {
@@ -16,7 +15,7 @@ pub(super) fn set(metadata: &mut Metadata, key: &str, mut words: Words<'_>) -> R
         "python_skipped" => python.get_or_insert_default().skipped = number(words.word())?,
         "naming" => {
             let naming = naming.get_or_insert_default();
-            (naming.pages_read, naming.pages) = (number(words.word())?, number(words.word())?);
+            [naming.pages_read, naming.pages] = words.numbers()?;
         }
         "unnamed" => {
             naming.get_or_insert_default().unnamed.insert(number(words.word())?, holding(&mut words)?);
@@ -30,11 +29,8 @@ pub(super) fn set(metadata: &mut Metadata, key: &str, mut words: Words<'_>) -> R
         }
         "type_pages" => {
             let id = number(words.word())?;
-            let (start, pages) = (address(words.word())?, mask(words.word(), &mut Vec::new())?);
-            if pages.bit_length() > PAGES_IN_WINDOW || start > ADDRESS_LIMIT {
-                return Err(format!("a line covers at most {PAGES_IN_WINDOW} pages, below address 2^56"));
-            }
-            naming.get_or_insert_default().types.entry(id).or_default().pages.push((start, pages));
+            let pages = words.pages(PAGES_IN_WINDOW)?;
+            naming.get_or_insert_default().types.entry(id).or_default().pages.push(pages);
         }
         _ => {}
     }
@@ -42,13 +38,6 @@ pub(super) fn set(metadata: &mut Metadata, key: &str, mut words: Words<'_>) -> R
 }
 
 fn holding(words: &mut Words<'_>) -> Result<Holding, String> {
-    let mut next = || number(words.word());
-    Ok(Holding {
-        count: next()?,
-        live: next()?,
-        live_margin: next()?,
-        pinned: next()?,
-        pinned_margin: next()?,
-        shared: [next()?, next()?, next()?],
-    })
+    let [count, live, live_margin, pinned, pinned_margin, shared @ ..] = words.numbers::<8>()?;
+    Ok(Holding { count, live, live_margin, pinned, pinned_margin, shared })
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use dfwmalloc_cli::display::printable;
 
 use super::comments::{Words, number};
-use super::numbers::{address, mask};
+use super::numbers::address;
 use crate::dump::{
     ADDRESS_LIMIT, Accounting, Cgroup, Descendants, Family, Mapped, Part, Proportional, SHARED_WINDOW,
 };
@@ -57,13 +57,7 @@ pub(super) fn set(process: &mut Accounting, key: &str, words: &mut Words<'_>) ->
         }
         "locked" => push_range(&mut process.locked, words)?,
         "huge_pages" => push_range(&mut process.huge, words)?,
-        "shared" => {
-            let (start, pages) = (address(words.word())?, mask(words.word(), &mut Vec::new())?);
-            if pages.bit_length() > SHARED_WINDOW || start > ADDRESS_LIMIT {
-                return Err(format!("a line covers at most {SHARED_WINDOW} pages, below address 2^56"));
-            }
-            process.shared.push((start, pages));
-        }
+        "shared" => process.shared.push(words.pages(SHARED_WINDOW)?),
         _ => return Ok(false),
     }
     Ok(true)
@@ -84,7 +78,7 @@ fn part(name: &str) -> Option<Part> {
 }
 
 fn push_range(ranges: &mut Vec<Range<u64>>, words: &mut Words<'_>) -> Result<(), String> {
-    let range = address(words.word())?..address(words.word())?;
+    let range = words.range()?;
     if range.is_empty() || range.end > ADDRESS_LIMIT || ranges.last().is_some_and(|it| it.end > range.start) {
         return Err("the ranges must come in address order below 2^56, and not overlap".into());
     }

@@ -33,7 +33,7 @@ fn they_are_read_as_they_are_written_and_an_unknown_part_is_left_out() {
     let dump = read(dump_with(&format!("{LINES}# part: of_a_later_release 1\n"))).unwrap();
     let process = &dump.metadata().process;
     assert_eq!(process.to_string(), LINES);
-    assert_eq!(process.parts[&Part::Stacks], 8192);
+    assert_eq!(process.parts[&Part::ThreadStacks], 8192);
     assert_eq!(Vec::from_iter(process.shared_runs(4096)), [0x1000..0x2000, 0x3000..0x5000]);
 }
 

@@ -138,9 +138,9 @@ fn a_broken_last_row_suggests_a_cut_even_without_a_version_line() {
 }
 
 #[test]
-fn a_short_dump_cannot_stand_for_endless_stacks() {
-    let with_stack =
+fn a_short_dump_cannot_stand_for_endless_call_stacks() {
+    let with_call_stack =
         |times| table() + "# site: 1" + &" 0x10".repeat(times) + &"\n# frame: 0x10 f".repeat(times);
-    assert!(read(with_stack(100)).is_ok());
-    assert_refused(with_stack(10_000), "the stacks of the sites");
+    assert!(read(with_call_stack(100)).is_ok());
+    assert_refused(with_call_stack(10_000), "the call stacks of the sites");
 }

@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
+use dfwmalloc_protocol::dump::Unread;
 use dfwmalloc_walker::{ADDRESS_LIMIT, PAGE};
 
-use crate::Doubts;
 use crate::header::{self, word_at};
 use crate::memory::{Map, Memory};
 use crate::roots::{self, NEXT, Roots, SYSTEM_MEMORY, THREADS, TOP_TO_END};
@@ -49,7 +49,7 @@ impl Arena {
     }
 }
 
-pub fn find(memory: &mut Memory, map: &Map, roots: &Roots, doubts: &mut Doubts) -> Vec<Arena> {
+pub fn find(memory: &mut Memory, map: &Map, roots: &Roots, unread: &mut Unread) -> Vec<Arena> {
     let top = roots.top_offset as usize;
     let bytes = memory.fetch(roots.main_arena..roots.main_arena + roots.top_offset + TOP_TO_END);
     let (mut next, mut arenas) = (word_at(&bytes, top + NEXT), vec![main_arena(&bytes, map, roots)]);
@@ -57,10 +57,10 @@ pub fn find(memory: &mut Memory, map: &Map, roots: &Roots, doubts: &mut Doubts) 
     while next != roots.main_arena {
         let is_new = seen.insert(next) && seen.len() < MOST_ARENAS && !memory.has_given_up();
         let Some((arena, after)) = is_new.then(|| thread_arena(memory, next, roots)).flatten() else {
-            doubts.broken_lists += 1;
+            unread.broken_lists += 1;
             break;
         };
-        doubts.missing += arena.size.saturating_sub(size_of_all(&arena.extents));
+        unread.missing += arena.size.saturating_sub(size_of_all(&arena.extents));
         arenas.push(arena);
         next = after;
     }

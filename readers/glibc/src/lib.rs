@@ -35,6 +35,7 @@ mod write;
 
 use std::fmt;
 
+use dfwmalloc_protocol::dump::Unread;
 use dfwmalloc_walker::{Area, PAGE, Source};
 
 use arenas::Arena;
@@ -57,22 +58,7 @@ pub struct Heap {
     stretches: Vec<Stretch>,
     /// In address order.
     mapped: Vec<MappedChunk>,
-    doubts: Doubts,
-}
-
-/// What could not be read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Doubts {
-    /// Resident bytes in which no chunks could be told apart. They count as used.
-    pub unknown: u64,
-    /// Bytes of the heap in swap. They are not read, and count as used unless they lie in a free chunk.
-    pub in_swap: u64,
-    /// Bytes that glibc counts as its own, and that were not found.
-    pub missing: u64,
-    /// Lists that could not be followed to their end.
-    pub broken_lists: u64,
-    /// Bytes of glibc's own structures that had to be brought back from swap.
-    pub swapped_in: u64,
+    unread: Unread,
 }
 
 /// Why a heap was not read.
@@ -101,8 +87,8 @@ pub fn read(
 
 fn read_all(memory: &mut Memory, map: &Map, progress: &mut dyn FnMut(u64, u64)) -> Result<Heap, Error> {
     let roots = roots::find(memory, map)?;
-    let mut doubts = Doubts::default();
-    let arenas = arenas::find(memory, map, &roots, &mut doubts);
+    let mut unread = Unread::default();
+    let arenas = arenas::find(memory, map, &roots, &mut unread);
     let total = arenas.iter().flat_map(|arena| &arena.extents).map(|it| it.end - it.start).sum();
     if total > SIZE_LIMIT {
         return Err(Error::TooLarge);
@@ -114,27 +100,27 @@ fn read_all(memory: &mut Memory, map: &Map, progress: &mut dyn FnMut(u64, u64)) 
         walker.enter(arena);
         let mut own: Vec<_> = arena.extents.iter().flat_map(|it| walker.walk_extent(it)).collect();
         if arena.is_main() {
-            mapped = mappings::search(&mut walker, map, &arenas, &mut own, &mut doubts);
+            mapped = mappings::search(&mut walker, map, &arenas, &mut own, &mut unread);
         }
         own.sort_by_key(|stretch| stretch.start);
         // At once, before the process can merge these chunks.
-        doubts.broken_lists += lists::free_fast_chunks(&mut walker, arena, &mut own);
+        unread.broken_lists += lists::free_fast_chunks(&mut walker, arena, &mut own);
         stretches.append(&mut own);
     }
     stretches.sort_by_key(|stretch| stretch.start);
     stretches.dedup_by(|later, earlier| later.start < earlier.end);
     mapped.retain(|chunk| !stretch::any_within(&stretches, &chunk.mapping));
-    doubts.broken_lists += lists::free_tcache_chunks(&mut walker, &mut stretches);
+    unread.broken_lists += lists::free_tcache_chunks(&mut walker, &mut stretches);
 
     for stretch in &mut stretches {
         let resident = memory.resident(stretch.start..stretch.end);
-        doubts.unknown += stretch.unknown.iter().map(|range| resident.bytes_in(range)).sum::<u64>();
-        doubts.in_swap += memory.swapped(stretch.start..stretch.end).bytes_in(&(stretch.start..stretch.end));
+        unread.unknown += stretch.unknown.iter().map(|range| resident.bytes_in(range)).sum::<u64>();
+        unread.in_swap += memory.swapped(stretch.start..stretch.end).bytes_in(&(stretch.start..stretch.end));
         stretch.trim = trim::foresee(memory, stretch, &resident, &roots.settings);
         stretch.resident = resident;
     }
-    doubts.swapped_in = memory.swapped_in.len() as u64 * PAGE;
-    Ok(Heap { roots, arenas, stretches, mapped, doubts })
+    unread.swapped_in = memory.swapped_in.len() as u64 * PAGE;
+    Ok(Heap { roots, arenas, stretches, mapped, unread })
 }
 
 impl Heap {
@@ -142,11 +128,6 @@ impl Heap {
     pub fn size(&self) -> u64 {
         let mapped = self.mapped.iter().map(|chunk| chunk.mapping.end - chunk.mapping.start);
         self.arenas.iter().map(|arena| arena.size).chain(mapped).sum()
-    }
-
-    /// What could not be read.
-    pub fn doubts(&self) -> Doubts {
-        self.doubts
     }
 
     /// Each block that the program holds, in address order: what `malloc` returned, and the usable bytes.

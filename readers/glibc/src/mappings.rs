@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use dfwmalloc_protocol::dump::Unread;
 use dfwmalloc_walker::{ADDRESS_LIMIT, PAGE};
 
-use crate::Doubts;
 use crate::arenas::{Arena, Extent};
 use crate::chunks::Walker;
 use crate::header::{self, Header, SMALLEST_CHUNK, word_at};
@@ -46,7 +46,7 @@ pub fn search(
     map: &Map,
     arenas: &[Arena],
     stretches: &mut Vec<Stretch>,
-    doubts: &mut Doubts,
+    unread: &mut Unread,
 ) -> Vec<MappedChunk> {
     let heaps = arenas.iter().skip(1).flat_map(|arena| &arena.extents).map(|it| (it.start, it.reach));
     let known = heaps.chain(stretches.iter().map(|it| (it.start / PAGE * PAGE, it.end))).collect();
@@ -71,7 +71,7 @@ pub fn search(
     }
     // What was unmapped meanwhile is not missing.
     let unmapped = counted.saturating_sub(mapped_bytes(search.walker));
-    doubts.missing += search.mapped_bytes_left.saturating_sub(unmapped) + search.arena_bytes_left;
+    unread.missing += search.mapped_bytes_left.saturating_sub(unmapped) + search.arena_bytes_left;
     search.chunks.sort_by_key(|chunk| chunk.mapping.start);
     search.chunks
 }

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use dfwmalloc_protocol::dump::Glibc;
 use dfwmalloc_walker::PAGE;
 
 use crate::header::{self, Header, SMALLEST_CHUNK};
@@ -14,9 +15,7 @@ use crate::stretch::{Ending, Stretch};
 
 /// A free chunk's header and four links.
 const FREE_CHUNK_HEAD: u64 = 48;
-/// Where the thresholds for mapping and for trimming start.
-const FIRST_THRESHOLD: u64 = 128 << 10;
-/// So many old headers within [`FIRST_THRESHOLD`] bytes of a hole show that it was made of small chunks.
+/// So many old headers within [`Glibc::FIRST_THRESHOLD`] bytes of a hole show that it was made of small chunks.
 const OLD_HEADERS: usize = 3;
 /// The most words of a hole that are tried as old headers.
 const MOST_TRIES: usize = 64;
@@ -33,11 +32,11 @@ pub struct Foresight {
 
 pub fn foresee(memory: &mut Memory, stretch: &Stretch, resident: &Pages, settings: &Settings) -> Foresight {
     let mut foresight = Foresight::default();
-    let has_risen = settings.is_dynamic && settings.mmap_threshold > FIRST_THRESHOLD;
+    let has_risen = settings.is_dynamic && settings.mmap_threshold > Glibc::FIRST_THRESHOLD;
     if stretch.ending == Ending::Top {
         foresight.top = resident.bytes_in(&(stretch.chunks_end..stretch.end));
         let beyond_pad =
-            stretch.chunks_end.saturating_add(settings.top_pad.max(FIRST_THRESHOLD))..stretch.end;
+            stretch.chunks_end.saturating_add(settings.top_pad.max(Glibc::FIRST_THRESHOLD))..stretch.end;
         if has_risen && (stretch.can_shrink || stretch.arena != 0) {
             foresight.due_to_thresholds = resident.bytes_in(&beyond_pad);
         }
@@ -86,7 +85,7 @@ fn returned_pages(stretch: &Stretch, chunk: Range<u64>, settings: &Settings) -> 
 
 /// Whether a hole was left by chunks large enough for a mapping. Merging leaves the old headers in place.
 fn held_large_chunks(memory: &mut Memory, stretch: &Stretch, hole: Range<u64>, resident: &Pages) -> bool {
-    let Some(spare) = (hole.end - hole.start).checked_sub(FIRST_THRESHOLD) else { return false };
+    let Some(spare) = (hole.end - hole.start).checked_sub(Glibc::FIRST_THRESHOLD) else { return false };
     let start = (hole.start + spare / 2).next_multiple_of(header::SIZE);
     let end_of = |at: u64, bytes: &[u8]| {
         let header = Header::parse(bytes);
@@ -94,7 +93,7 @@ fn held_large_chunks(memory: &mut Memory, stretch: &Stretch, hole: Range<u64>, r
         (fits && header.suits(stretch.arena == 0)).then(|| at + header.size())
     };
     let mut ends = Vec::new();
-    for run in resident.within(&(start..hole.end.min(start + FIRST_THRESHOLD))) {
+    for run in resident.within(&(start..hole.end.min(start + Glibc::FIRST_THRESHOLD))) {
         let mut bytes = vec![0; (run.end - run.start) as usize];
         memory.read(run.start, &mut bytes);
         let headers = run.step_by(header::SIZE as usize).zip(bytes.chunks(header::SIZE as usize));

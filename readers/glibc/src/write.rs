@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 
+use dfwmalloc_protocol::dump::Unread;
 use dfwmalloc_protocol::writer::{Block, Writer};
 use dfwmalloc_walker::{PAGE, Source};
 
 use crate::bits::Bits;
 use crate::memory::{Memory, Pages};
 use crate::stretch::{SLOT, Stretch};
-use crate::{Doubts, Heap, sizes};
+use crate::{Heap, sizes};
 
 /// A stretch is cut into rows at multiples of this, so that a row keeps its address while the heap grows.
 const ROW_SIZE: u64 = 1 << 20;
@@ -56,8 +57,8 @@ impl Heap {
         for it in groups.iter().filter(|it| it.free_chunks > 0) {
             note("free_chunks", &[it.from, it.free_chunks, it.free_bytes]);
         }
-        let Doubts { unknown, in_swap, missing, broken_lists, swapped_in } = self.doubts;
-        if self.doubts != Doubts::default() {
+        let Unread { unknown, in_swap, missing, broken_lists, swapped_in } = self.unread;
+        if self.unread != Unread::default() {
             note("unread", &[unknown, in_swap, missing, broken_lists, swapped_in]);
         }
     }

@@ -10,7 +10,7 @@ use crate::interpreter::Interpreter;
 use crate::pools::Header;
 
 /// Bytes in a `struct arena_object`.
-pub const ENTRY_SIZE: u64 = 48;
+const ENTRY_SIZE: u64 = 48;
 /// The table starts with this many entries, and doubles.
 const FIRST_ENTRIES: u64 = 16;
 /// Enough for a terabyte of the smallest arenas.

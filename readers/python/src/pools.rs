@@ -13,7 +13,7 @@ use crate::Progress;
 use crate::arenas::Arena;
 
 /// Bytes in a `struct pool_header`.
-pub const HEADER_SIZE: u64 = 48;
+const HEADER_SIZE: u64 = 48;
 /// Slot sizes are multiples of this.
 const ALIGNMENT: u64 = 16;
 const LARGEST_SLOT: u64 = 512;

@@ -113,17 +113,11 @@ impl<'a> Pins<'a> {
 
     /// The first row that ends after an address.
     fn row_from(&mut self, address: u64) -> usize {
-        if !self
-            .rows
-            .get(self.recent)
-            .is_some_and(|view| (view.row.address..view.row.end()).contains(&address))
-        {
-            let is_next = |view: &RowView<'_>| (view.row.address..view.row.end()).contains(&address);
-            self.recent = match self.rows.get(self.recent + 1).is_some_and(is_next) {
-                true => self.recent + 1,
-                false => self.rows.partition_point(|view| view.row.end() <= address),
-            };
-        }
+        let holds = |index: &usize| {
+            self.rows.get(*index).is_some_and(|view| (view.row.address..view.row.end()).contains(&address))
+        };
+        let near = [self.recent, self.recent + 1].into_iter().find(holds);
+        self.recent = near.unwrap_or_else(|| self.rows.partition_point(|view| view.row.end() <= address));
         self.recent
     }
 }

@@ -11,8 +11,8 @@ pub fn write(out: &mut dyn Write, sites: &Sites, metadata: &Metadata) -> io::Res
         // A semicolon, as in Rust's `[u8; 4]`, would start a new frame.
         let frames: Vec<_> =
             site.frames(metadata).iter().rev().map(|frame| frame.replace(';', ",")).collect();
-        let stack = if frames.is_empty() { format!("[site {}]", site.id) } else { frames.join(";") };
-        writeln!(out, "{stack} {}", sites.ranking.of(site).bytes)?;
+        let call_stack = if frames.is_empty() { format!("[site {}]", site.id) } else { frames.join(";") };
+        writeln!(out, "{call_stack} {}", sites.ranking.of(site).bytes)?;
     }
     if sites.unranked() > 0 {
         writeln!(out, "[unattributed] {}", sites.unranked())?;

@@ -1,10 +1,10 @@
 //! The call sites, as a table and in the formats that other programs read.
 
+pub mod call_stacks;
 mod folded;
 mod json;
 mod plan;
 mod pprof;
-pub mod stack_text;
 mod table;
 
 use std::path::Path;

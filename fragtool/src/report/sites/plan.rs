@@ -12,7 +12,7 @@ use dfwmalloc_program::file_name;
 use dfwmalloc_protocol::dump::{Metadata, Module};
 use dfwmalloc_protocol::plan::{self, SIGNATURE, VERSION};
 
-use super::{NO_SITES, stack_text};
+use super::{NO_SITES, call_stacks};
 use crate::say;
 
 /// The frames that a pool's comment names.
@@ -51,10 +51,10 @@ fn text(plan: &Plan, metadata: &Metadata) -> Result<String> {
     }
     for pool in &plan.pools {
         let frames =
-            Vec::from_iter(pool.frames.iter().take(NAMED_FRAMES).map(|frame| stack_text::brief(frame)));
+            Vec::from_iter(pool.frames.iter().take(NAMED_FRAMES).map(|frame| call_stacks::brief(frame)));
         write!(out, "\n# {}\n# Saves about {}", frames.join(" < "), Bytes(pool.saving))?;
         if let Some(maker) = pool.among {
-            write!(out, " of holes left by {}", stack_text::maker_name(maker, &pool.frames, metadata))?;
+            write!(out, " of holes left by {}", call_stacks::maker_name(maker, &pool.frames, metadata))?;
         }
         writeln!(out, ".\npool")?;
         pool.sites.iter().try_for_each(|site| write_site(&mut out, site, &files, metadata))?;
@@ -68,9 +68,10 @@ fn write_site(out: &mut String, site: &PlannedSite, files: &Files<'_>, metadata:
     let mut functions = Vec::new();
     for &address in &site.addresses {
         let module = module_at(address, metadata).context("a frame of the plan lies in no file")?;
-        let offset = address.wrapping_sub(module.bias).wrapping_sub(1);
+        let offset = module.call_offset(address);
         write!(out, " {}+{offset:#x}", files.names[module.build_id.as_str()])?;
-        functions.extend(frames_at(address, metadata).last().map(|it| stack_text::brief(split_frame(&it).0)));
+        functions
+            .extend(frames_at(address, metadata).last().map(|it| call_stacks::brief(split_frame(&it).0)));
     }
     Ok(writeln!(out, "  # {}", functions.join(" < "))?)
 }

@@ -6,12 +6,12 @@ use std::io::{self, Write};
 use dfwmalloc_analysis::{Action, Cure, Function, Ranking, Site, Sites};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 
-use super::{Report, stack_text};
+use super::{Report, call_stacks};
 
 /// How many functions fit the screen.
 const FUNCTIONS: usize = 3;
 /// How many call stacks `--stacks` lists for each.
-const STACKS: usize = 5;
+const CALL_STACKS: usize = 5;
 /// A function gets advice if it pins this many bytes, and one in so many of all that are pinned.
 const ADVICE_BYTES: u64 = 1 << 20;
 const ADVICE_SHARE: u64 = 10;
@@ -86,10 +86,7 @@ impl Table<'_> {
 
     fn write_function(&self, out: &mut dyn Write, rank: u64, function: &Function) -> io::Result<()> {
         let site = &function.total;
-        let name = match function.sites.len() as u64 {
-            1 => format!("#{rank}"),
-            count => format!("#{rank} {} sites", Count(count)),
-        };
+        let name = call_stacks::heading(rank, function.sites.len());
         let (figure, [share, other]) = (self.sites.ranking.of(site), self.shares(site));
         let error = format!("±{}", Bytes(figure.margin));
         let at_most = if self.sites.knows_holes || site.pinned_alone.bytes == 0 { "" } else { "≤" };
@@ -99,12 +96,12 @@ impl Table<'_> {
             &name,
             &[&Bytes(figure.bytes), &error, &share, &other, &if_moved, &Count(site.samples)],
         )?;
-        let lists_stacks = self.report.stacks || self.report.top.is_some();
-        if !lists_stacks || function.sites.len() > 1 {
-            stack_text::write_brief(out, &function.frames, function.told_apart_by)?;
+        let lists_call_stacks = self.report.stacks || self.report.top.is_some();
+        if !lists_call_stacks || function.sites.len() > 1 {
+            call_stacks::write_brief(out, &function.frames, function.told_apart_by)?;
         }
         self.write_advice(out, function)?;
-        if lists_stacks { self.write_stacks(out, function) } else { Ok(()) }
+        if lists_call_stacks { self.write_call_stacks(out, function) } else { Ok(()) }
     }
 
     fn write_advice(&self, out: &mut dyn Write, function: &Function) -> io::Result<()> {
@@ -121,21 +118,21 @@ impl Table<'_> {
         };
         let metadata = self.report.analysis.dump.metadata();
         let maker =
-            function.total.among.map(|maker| stack_text::maker_name(maker, &function.frames, metadata));
+            function.total.among.map(|maker| call_stacks::maker_name(maker, &function.frames, metadata));
         let (start, maker) =
             (format!("  {advice}: it lies among dead blocks of"), maker.unwrap_or("others".into()));
         let gap = if start.len() + maker.chars().count() + 2 > WIDTH { "\n  " } else { " " };
         writeln!(out, "{start}{gap}{}.", shorten(&maker, WIDTH - 3))
     }
 
-    fn write_stacks(&self, out: &mut dyn Write, function: &Function) -> io::Result<()> {
-        let (count, most) = (function.sites.len(), self.report.top.unwrap_or(STACKS));
+    fn write_call_stacks(&self, out: &mut dyn Write, function: &Function) -> io::Result<()> {
+        let (count, most) = (function.sites.len(), self.report.top.unwrap_or(CALL_STACKS));
         for (number, &index) in (1..).zip(&function.sites).take(most) {
             let site = &self.sites.ranked[index];
             let (pinned, live) = (Bytes(site.pinned.bytes), Bytes(site.live.bytes));
             let heading = (count > 1)
                 .then(|| format!("Call stack {number} of {count} pins {pinned} and holds {live}:"));
-            stack_text::write_whole(out, heading, &site.frames(self.report.analysis.dump.metadata()))?;
+            call_stacks::write_whole(out, heading, &site.frames(self.report.analysis.dump.metadata()))?;
         }
         Ok(())
     }

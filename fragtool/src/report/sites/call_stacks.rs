@@ -3,12 +3,17 @@
 use std::io::{self, Write};
 
 use dfwmalloc_analysis::{frames_of, past_wrappers, plain_name, split_frame};
-use dfwmalloc_cli::display::shorten;
+use dfwmalloc_cli::display::{Count, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 const WIDTH: usize = 78;
 const NAME_WIDTH: usize = 50;
 const LINES: usize = 2;
+
+/// What stands for a function in a table, above its frames.
+pub fn heading(rank: u64, sites: usize) -> String {
+    if sites == 1 { format!("#{rank}") } else { format!("#{rank} {} sites", Count(sites as u64)) }
+}
 
 /// As many frames as fit two lines, innermost first. The one at `needed` is among them.
 pub fn write_brief(out: &mut dyn Write, frames: &[String], needed: usize) -> io::Result<()> {
