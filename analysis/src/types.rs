@@ -5,11 +5,11 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use dfwmalloc_protocol::dump::{Holding, Python, Type};
+use dfwmalloc_protocol::dump::{Holding, Python, Type, page_runs};
 use serde::Serialize;
 
 use crate::sharing::scaled;
-use crate::{Analysis, Ledger, Usage, growth};
+use crate::{Analysis, Class, Ledger, Usage, growth};
 
 /// No sum of figures from a dump goes beyond this, so that each difference fits an `i64`.
 const LIMIT: u64 = 1 << 56;
@@ -119,9 +119,32 @@ impl Analysis<'_> {
         Some(types)
     }
 
-    /// The type to start with, if one stands out. A Python object's numbers and strings pin as much as it does, and
-    /// go when it goes, so a class comes before them.
+    /// The type to start with, if one stands out.
     pub fn worst_type(&self) -> Option<(TypeName, Holding)> {
+        self.worst_by(|found| found.holding.pinned, self.ledger.free_pinned / 10)
+    }
+
+    /// The same among the blocks of one size class. A type's blocks may have several sizes, so what it pins is divided
+    /// among the classes as the free bytes around its pages are.
+    pub fn worst_type_in(&self, class: Class) -> Option<(TypeName, Holding)> {
+        let least = self.classes.iter().find(|it| it.class == class)?.usage.free_pinned / 4;
+        let page_size = self.dump.metadata().page_size;
+        let in_class = |found: &Type| {
+            let pages = page_runs(&found.pages, page_size).flat_map(|run| run.step_by(page_size as usize));
+            let (mut part, mut whole) = (0, 0);
+            for view in pages.filter_map(|page| Some(&self.rows[self.dump.row_at(page)?])) {
+                let free = scaled(view.usage.free_pinned, page_size, view.row.size);
+                part += if view.class == class { free } else { 0 };
+                whole += free;
+            }
+            scaled(found.holding.pinned, part, whole)
+        };
+        self.worst_by(|found| if found.holding.pinned > least { in_class(found) } else { 0 }, least)
+    }
+
+    /// Of the types that pin more than `least`. A Python object's numbers and strings pin as much as it does, and go
+    /// when it goes, so a class comes before them.
+    fn worst_by(&self, pinned: impl Fn(&Type) -> u64, least: u64) -> Option<(TypeName, Holding)> {
         let types = self.dump.metadata().naming.as_ref()?.types.values();
         let is_part = |it: &Type| {
             it.language == "python"
@@ -129,9 +152,9 @@ impl Analysis<'_> {
                 && !it.name.contains('.')
                 && !it.name.ends_with(Python::ON_FREE_LIST)
         };
-        let weight = |it: &&Type| it.holding.pinned / if is_part(it) { 4 } else { 1 };
-        let notable = types.filter(|it| it.holding.pinned > self.ledger.free_pinned / 10);
-        notable.max_by_key(weight).map(|worst| (worst.into(), worst.holding))
+        let notable = types.map(|it| (it, pinned(it))).filter(|(_, pinned)| *pinned > least);
+        let (worst, _) = notable.max_by_key(|(it, pinned)| pinned / if is_part(it) { 4 } else { 1 })?;
+        Some((worst.into(), worst.holding))
     }
 }
 

@@ -1,7 +1,6 @@
 //! Dumps of a process and of all its descendants, taken together.
 
 use std::fs::File;
-use std::sync::Mutex;
 
 use anyhow::Result;
 use dfwmalloc_analysis::parallel;
@@ -42,24 +41,11 @@ pub fn capture(
     let places = list(root)?;
     // Only one thread may signal, or Ctrl-C could leave another's pipe behind.
     let needs_signals = File::open(root.live_thread()?.folder.join("mem")).is_err();
-    let threads = parallel::threads();
     let kin = &Kin::new(places.len());
-    let waiting = Mutex::new(places.into_iter().enumerate());
-    let work = || -> Result<Vec<(usize, Member)>> {
-        let next = || waiting.lock().ok()?.next();
-        let take = |(index, place): (usize, Relative)| Ok((index, take(place, options, kin, keep)?));
-        std::iter::from_fn(next).map(take).collect()
-    };
-    let mut members = std::thread::scope(|scope| {
-        let helpers = Vec::from_iter((1..if needs_signals { 1 } else { threads }).map(|_| scope.spawn(work)));
-        let mut members = work()?;
-        for helper in helpers {
-            members.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
-        }
-        anyhow::Ok(members)
-    })?;
-    members.sort_by_key(|(index, _)| *index);
-    let mut members = Vec::from_iter(members.into_iter().map(|(_, member)| member));
+    let take = |&place: &Relative| take(place, options, kin, keep);
+    let members =
+        if needs_signals { places.iter().map(take).collect() } else { parallel::map_all(&places, take) };
+    let mut members = members.into_iter().collect::<Result<Vec<_>>>()?;
     for place in relatives::descendants(root) {
         if !members.iter().any(|member| member.place.pid == place.pid) {
             members.push(Member { place, dump: Err("started while the others were read".into()) });

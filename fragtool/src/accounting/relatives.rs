@@ -12,6 +12,7 @@ use crate::process::Process;
 pub const MOST_PROCESSES: usize = 4096;
 
 /// A process in a tree.
+#[derive(Clone, Copy)]
 pub struct Relative {
     pub pid: u32,
     pub parent: u32,

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::Comparison;
 use super::text::{write_line, write_rest};
-use crate::report::{self, ClassKey};
+use crate::report::{ClassKey, arena_name, arena_owner};
 
 pub fn write_classes(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
     let classes = comparison.history.difference.classes.iter();
@@ -21,11 +21,12 @@ pub fn write_classes(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Re
 }
 
 pub fn write_arenas(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()> {
-    let arenas = comparison.history.difference.arenas.iter().map(|(id, change)| {
-        let arena = comparison.last.arenas.iter().find(|arena| arena.id == *id);
-        (id.to_string(), change, arena.and_then(|arena| arena.role().or(report::threads(&arena.threads))))
+    let changes = comparison.history.difference.arenas.iter().map(|(id, change)| {
+        let [first, last] =
+            [&comparison.first, &comparison.last].map(|it| it.arenas.iter().find(|arena| arena.id == *id));
+        (last.or(first).map_or(id.to_string(), arena_name), change, last.and_then(arena_owner))
     });
-    write_changes(out, "Arena", arenas, comparison.top)
+    write_changes(out, "Arena", changes, comparison.top)
 }
 
 fn write_changes<'a>(

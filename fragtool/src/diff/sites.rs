@@ -17,8 +17,7 @@ pub fn write(out: &mut dyn Write, comparison: &Comparison<'_>) -> io::Result<()>
     let may_leak = comparison.history.difference.findings.contains(&Verdict::LiveDataGrew);
     let Some(growth) = &comparison.history.sites else {
         // Only our own library records call stacks.
-        let can_sample =
-            comparison.last.dump.metadata().library.as_ref().is_none_or(|it| !it.starts_with("glibc"));
+        let can_sample = comparison.last.dump.metadata().allocator().is_none_or(|it| it == "DFWMalloc");
         if may_leak && can_sample {
             writeln!(out, "\nTo learn which code holds more, take both dumps with DFWMALLOC_SITES=1.")?;
         }

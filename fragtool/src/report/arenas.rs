@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::Usage;
+use dfwmalloc_analysis::{Arena, Usage};
 use dfwmalloc_cli::display::shorten;
 use dfwmalloc_protocol::dump::Thread;
 use serde::Serialize;
@@ -23,16 +23,23 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     write_heading(out, "Arena", "thread")?;
     let (shown, rest) = listing.split(&analysis.arenas, |arena| &arena.usage);
     for arena in shown {
-        let owner = arena.role().or_else(|| threads(&arena.threads));
-        let owner = owner.unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
-        let name = if arena.is_python { "Python".into() } else { arena.id.to_string() };
-        write_usage(out, &name, &arena.usage, &owner)?;
+        let owner = owner(arena).unwrap_or_else(|| if knows_threads { "none" } else { "unknown" }.into());
+        write_usage(out, &name(arena), &arena.usage, &owner)?;
     }
     write_rest(out, rest.iter().map(|arena| arena.usage))
 }
 
-/// The name and id of an arena's first thread, and how many share it.
-pub fn threads(threads: &[&Thread]) -> Option<String> {
+/// The number that Python's pools have in a dump would tell a reader nothing.
+pub fn name(arena: &Arena<'_>) -> String {
+    if arena.is_python { "Python".into() } else { arena.id.to_string() }
+}
+
+/// Its role, or else the name and id of its first thread, and how many share it.
+pub fn owner(arena: &Arena<'_>) -> Option<String> {
+    arena.role().or_else(|| threads(&arena.threads))
+}
+
+fn threads(threads: &[&Thread]) -> Option<String> {
     let (first, others) = threads.split_first()?;
     let others = if others.is_empty() { String::new() } else { format!(" +{}", others.len()) };
     Some(format!("{} ({}){others}", shorten(&first.name, 15), first.tid).trim_start().into())

@@ -25,7 +25,7 @@ use dfwmalloc_analysis::{Analysis, Diagnosis, Ledger, Remedy, Sites};
 use dfwmalloc_cli::display::{Bytes, Percent};
 use dfwmalloc_cli::output;
 
-pub(crate) use arenas::threads;
+pub(crate) use arenas::{name as arena_name, owner as arena_owner};
 pub(crate) use classes::ClassKey;
 pub(crate) use json::write_json;
 pub(crate) use ledger::Json as BalanceJson;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Accuracy, Action, Analysis, Remedy};
+use dfwmalloc_analysis::{Accuracy, Action, Analysis, Remedy, TypeName};
 use dfwmalloc_cli::display::{Bytes, Count, shorten, wrap};
 use dfwmalloc_protocol::dump::Descendants;
 use serde::Serialize;
@@ -21,11 +21,16 @@ pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     let remedies = &report.remedies;
     let advised = Vec::from_iter(remedies.iter().map(|it| (it, advice(it, remedies, analysis, &pid))));
     write_list(out, &advised, report.top)?;
-    let needs_repacking = remedies.iter().any(|remedy| remedy.action.is_repack());
-    if let Some((worst, _)) = analysis.worst_type().filter(|_| needs_repacking) {
+    let first_repack = advised.iter().find(|(remedy, _)| remedy.action.is_repack());
+    let (needs_repacking, worst) = (first_repack.is_some(), analysis.worst_type().map(|(worst, _)| worst));
+    let is_news = |worst: &&TypeName| {
+        first_repack.is_some_and(|(_, advice)| !advice.contains(&format!("each {}\n", worst.name)))
+    };
+    if let Some(worst) = worst.as_ref().filter(is_news) {
         writeln!(out, "Start with {}, the type that pins most.", shorten(&worst.name, 40))?;
     }
-    if needs_repacking && !analysis.has_first_library() {
+    // Nothing can tell an interpreter that its object has moved.
+    if needs_repacking && !analysis.has_first_library() && worst.is_none_or(|it| it.language != "python") {
         writeln!(out, "dfwmalloc_move repacks block by block, with no second copy: see docs/api.md.")?;
     }
     if needs_repacking && analysis.dump.metadata().sampling.is_none() {
@@ -91,7 +96,8 @@ pub fn advice(remedy: &Remedy, all: &[Remedy], analysis: &Analysis<'_>, pid: &st
         Action::Unlock => "Unlock the heap: leave out mlockall, or call munlockall\n\
                            No trim returns locked pages; malloc_trim(0) then does."
             .into(),
-        Action::Repack(class) => format!("Repack {class}: copy all survivors, then free the originals"),
+        Action::Repack(class) => super::types::advice_for_class(class, analysis)
+            .unwrap_or_else(|| format!("Repack {class}: copy all survivors, then free the originals")),
         Action::RepackRest if all.iter().any(|other| matches!(other.action, Action::Repack(_))) => {
             "Repack all the other classes".into()
         }

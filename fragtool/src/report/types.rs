@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::io::{self, Write};
 
-use dfwmalloc_analysis::{Action, Analysis, Remedy, TypeName, Types, Usage, total_holding};
+use dfwmalloc_analysis::{Action, Analysis, Class, Remedy, TypeName, Types, Usage, total_holding};
 use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
 use dfwmalloc_protocol::dump::{Holding, Python};
 use serde::Serialize;
@@ -14,6 +14,9 @@ use super::Report;
 const LINES: usize = 4;
 const UNNAMED_LINES: usize = 2;
 const NAME_WIDTH: usize = 28;
+/// How to repack Python's objects. A copy made while the original lives would fill one of the holes.
+const HOW: &str = "pickle them all, drop them, and load them again.";
+const COLLECT: &str = "Call gc.collect(), which empties Python's free lists";
 
 pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
     let analysis = report.analysis;
@@ -134,9 +137,6 @@ pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
              This saving is part of that of repacking."
         );
     }
-    // A copy made while the original lives would fill one of the holes.
-    const HOW: &str = "pickle them all, drop them, and load them again.";
-    const COLLECT: &str = "Call gc.collect(), which empties Python's free lists";
     match analysis.worst_type().filter(|(worst, _)| worst.language == "python") {
         Some((worst, holding)) if worst.name.ends_with(Python::ON_FREE_LIST) => match holding.pinned {
             pinned if pinned > remedy.bytes / 10 * 9 => COLLECT.into(),
@@ -147,6 +147,17 @@ pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
         }
         None => format!("Repack the Python objects that survive\nTo do so, {HOW}"),
     }
+}
+
+/// How to repack a size class, if it is known which type pins it. The first line stands alone.
+pub fn advice_for_class(class: Class, analysis: &Analysis<'_>) -> Option<String> {
+    let (worst, _) = analysis.worst_type_in(class)?;
+    let how = match &*worst.language {
+        "python" if worst.name.ends_with(Python::ON_FREE_LIST) => COLLECT.into(),
+        "python" => format!("To do so, {HOW}"),
+        _ => "To do so, copy all survivors, then free the originals.".into(),
+    };
+    Some(format!("Repack {class}, above all each {}\n{how}", shorten(&worst.name, NAME_WIDTH)))
 }
 
 #[derive(Serialize)]

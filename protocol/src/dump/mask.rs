@@ -98,6 +98,13 @@ impl Mask {
     }
 }
 
+/// The addresses of some pages, in runs. Each window has the address of its first page, and a bit for each page.
+pub fn page_runs(windows: &[(u64, Mask)], page_size: u64) -> impl Iterator<Item = Range<u64>> {
+    windows.iter().flat_map(move |(start, pages)| {
+        pages.runs().map(move |run| start + run.start * page_size..start + run.end * page_size)
+    })
+}
+
 impl Default for Mask {
     fn default() -> Self {
         Self(Words::One(0))

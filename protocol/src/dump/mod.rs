@@ -9,7 +9,7 @@ mod row;
 mod types;
 
 pub use glibc::{ChunkSizes, Glibc, GlibcArena, Unread};
-pub use mask::Mask;
+pub use mask::{Mask, page_runs};
 pub use metadata::{Hole, Metadata, Module, Sample, Thread};
 pub use process::{Accounting, Cgroup, Descendants, Family, Mapped, Part, Proportional, SHARED_WINDOW};
 pub use python::{PYTHON_ARENA, PYTHON_HEAP, Python};

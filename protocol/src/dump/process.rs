@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use dfwmalloc_cli::display::printable;
 
-use super::Mask;
+use super::{Mask, page_runs};
 
 /// How many pages one entry of [`Accounting::shared`] covers at most.
 pub const SHARED_WINDOW: u64 = 4096;
@@ -153,9 +153,7 @@ pub struct Descendants {
 impl Accounting {
     /// The addresses of the shared pages, in runs.
     pub fn shared_runs(&self, page_size: u64) -> impl Iterator<Item = Range<u64>> {
-        self.shared.iter().flat_map(move |(start, pages)| {
-            pages.runs().map(move |run| start + run.start * page_size..start + run.end * page_size)
-        })
+        page_runs(&self.shared, page_size)
     }
 }
 
