@@ -1,5 +1,6 @@
 //! Runs `dfwmalloc-fragtool`, and reads its dumps and its JSON.
 
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use dfwmalloc_protocol::dump::Dump;
@@ -8,10 +9,18 @@ use serde_json::Value;
 
 use crate::{compile_library, program, stdout_of};
 
-/// A command that runs the tool.
+/// A command that runs the tool. Under `nohup` or a script's `&`, it would inherit that some signals are ignored.
 pub fn tool(arguments: &[&str]) -> Command {
     let mut command = program("dfwmalloc-fragtool");
-    command.args(arguments);
+    let heed_signals = || {
+        for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::signal(signal, libc::SIG_DFL) };
+        }
+        Ok(())
+    };
+    // SAFETY: `signal` may be called between `fork` and `exec`.
+    unsafe { command.args(arguments).pre_exec(heed_signals) };
     command
 }
 

@@ -67,7 +67,8 @@ static void arena_and_alignment_stay(void) {
     struct dfwmalloc *arena = dfwmalloc_new();
     size = 256;
     thin_out(arena, 10);
-    int has_moved = move_all() > 0;
+    int has_moved = move_all() > 0, is_debug = dfwmalloc_dump_leaks(NULL, NULL) >= 0;
+    COMPARE(has_moved, ==, !is_debug);
     for (size_t i = 0; i < count; i++) {
         if (has_moved) COMPARE((uintptr_t)blocks[i] % 256, ==, 0);
         dfwmalloc_free(arena, blocks[i]);

@@ -9,7 +9,7 @@ use std::process::Command;
 const SOURCE: &str = "tests/programs/api/inline.c";
 const FLAGS: [&str; 2] = ["-O2", "-Wl,--wrap=malloc,--wrap=free,--wrap=dfwmalloc_inline_prepare"];
 /// The libraries with a fast path.
-const WITH_STACKS: [&str; 4] = ["default", "fragtool", "compact", "enterprise"];
+const WITH_SUPPLIES: [&str; 4] = ["default", "fragtool", "compact", "enterprise"];
 /// How often the `calls` cases allocate.
 const PAIRS: u64 = 48_000;
 
@@ -32,9 +32,9 @@ fn assert_inline(command: &mut Command, is_inline: bool) {
 }
 
 #[test]
-fn calls_are_inline_where_there_are_stacks() {
+fn calls_are_inline_where_there_are_supplies() {
     for variant in VARIANTS {
-        let is_inline = WITH_STACKS.contains(&variant);
+        let is_inline = WITH_SUPPLIES.contains(&variant);
         assert_inline(&mut inline_case(variant, "calls"), is_inline);
         assert_inline(&mut case(variant, &class_program("-std=c++17"), &["calls"]), is_inline);
     }
