@@ -4,11 +4,11 @@ LIBRARY_DIR ?= $(DIST)/lib
 # Each variant has its own target directory, so that none is rebuilt when another is.
 LIBRARY_BUILD_DIR ?= target/libraries
 
-# A misspelt option would build the default in silence.
+# A misspelt option would build the default in silence. Goals that run programs may be given run-time variables.
 BUILD_OPTIONS := $(sort $(shell grep -o '"DFWMALLOC_[A-Z_]*"' allocator/src/base/config.rs | tr -d '"'))
 GIVEN_OPTIONS := $(foreach v,$(filter DFWMALLOC_%,$(.VARIABLES)),$(if $(filter command,$(origin $v)),$v))
 UNKNOWN_OPTIONS := $(filter-out $(BUILD_OPTIONS) DFWMALLOC_EMBED_LIBRARIES,$(GIVEN_OPTIONS))
-ifeq ($(filter-out all libraries lib-%,$(MAKECMDGOALS)),)
+ifeq ($(filter-out all libraries lib-% install package clean,$(MAKECMDGOALS)),)
 $(if $(UNKNOWN_OPTIONS),$(error $(UNKNOWN_OPTIONS) is no build option. These are: $(BUILD_OPTIONS)))
 endif
 

@@ -137,7 +137,10 @@ fn bad_values_do_not_compile() {
     }
     let presets = ["--cfg=feature=\"compact\"", "--cfg=feature=\"enterprise\""];
     assert_does_not_build(check_config(folder.path()).args(presets), "exclude each other");
-    assert_does_not_build(&mut make("DFWMALLOC_RATIO=1100"), "DFWMALLOC_RATIO is no build option");
+    for goal in ["all", "install", "package", "clean"] {
+        let mut misspelt = make(&format!("--dry-run {goal} DFWMALLOC_RATIO=1100"));
+        assert_does_not_build(&mut misspelt, "DFWMALLOC_RATIO is no build option");
+    }
 }
 
 #[test]
