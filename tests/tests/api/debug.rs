@@ -2,7 +2,8 @@
 
 use crate::case_in;
 use dfwmalloc_tests::{
-    case, compile, compile_library, last_words, preloaded, root, saved, stderr_of, stdout_of, tool,
+    assert_mentions, case, compile, compile_library, last_words, preloaded, root, saved, stderr_of,
+    stdout_of, tool,
 };
 use std::process::Command;
 
@@ -128,7 +129,7 @@ fn a_double_free_shows_three_stacks() {
 #[test]
 fn leaks_at_exit_are_grouped_by_stack() {
     let log = stderr_of(debug("leak", 24).env("DFWMALLOC_BACKTRACE", "1"));
-    assert!(log.contains("5300 bytes in 4 blocks not freed"), "{log}");
+    assert_mentions(&log, &["5300 bytes in 4 blocks not freed", "1 block; oldest: 0x", ", by thread "]);
     assert_stacks(
         &log,
         &[("5000 bytes in 1 block;", "large leak"), ("300 bytes in 3 blocks;", "small leak")],
@@ -153,7 +154,10 @@ fn leaks_are_listed_with_many_plugins_loaded() {
 fn variables_are_read_at_the_start() {
     let log = |name, value| stderr_of(preloaded("debug", "true").env(name, value));
     assert!(log("DFWMALLOC_STARTUP_MESSAGE", "hello there").starts_with("dfwmalloc: hello there (process "));
-    assert!(log("DFWMALLOC_QUARANTINE_MIB", "lots").contains("ignoring DFWMALLOC_QUARANTINE_MIB"));
+    for bad in ["lots", "1.5", "65537"] {
+        let advice = "dfwmalloc: ignoring DFWMALLOC_QUARANTINE_MIB: give a whole number from 0 to 65536\n";
+        assert_eq!(log("DFWMALLOC_QUARANTINE_MIB", bad), advice);
+    }
     stderr_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "0"));
     stderr_of(debug("write_after_free", 13).env("DFWMALLOC_QUARANTINE_MIB", "200"));
 }

@@ -27,8 +27,6 @@ use core::fmt;
 pub use readable::Readable;
 pub use unwind::capture;
 
-/// The loader puts no code at a higher address.
-const ADDRESS_BITS: usize = 47;
 /// The most frames that a stored call stack has.
 pub const MAX_FRAMES: usize = 64;
 

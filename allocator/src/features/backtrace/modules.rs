@@ -6,11 +6,12 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::object::Loaded;
-use super::{ADDRESS_BITS, loader, storage};
+use super::{loader, storage};
+use crate::base::config::ADDRESS_BITS;
 use crate::os::descriptor;
 
 const MAX_PATH: usize = libc::PATH_MAX as usize;
-pub const MAX_BUILD_ID: usize = 64;
+const MAX_BUILD_ID: usize = 64;
 /// Dumps take addresses below 2^56.
 const MAX_TAG: usize = (1 << 56) - (1 << ADDRESS_BITS);
 /// Bounds the time that a search takes in a program which loads libraries without end.

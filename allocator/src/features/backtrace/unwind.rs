@@ -2,10 +2,10 @@
 
 use core::mem::offset_of;
 
-use super::ADDRESS_BITS;
 use super::modules::Module;
 use super::readable::Readable;
 use super::rules::{self, Cfa, Rule, SavedBp};
+use crate::base::config::ADDRESS_BITS;
 
 /// The most frames of our own that can lie before the program's.
 const MAX_OWN_FRAMES: usize = 32;

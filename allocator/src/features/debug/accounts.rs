@@ -109,16 +109,11 @@ pub fn log_leaks() -> Option<usize> {
 }
 
 fn log_group(&Group { bytes, count, oldest }: &Group, clock: &Clock) {
-    let time = clock.microseconds_at(&oldest.allocated);
-    log::message(format_args!(
-        "leak of {bytes} bytes in {count} {}; oldest: {:#x}, by thread {} at {}.{:06} s",
-        blocks(count),
-        oldest.address,
-        oldest.allocated.thread,
-        time / 1_000_000,
-        time % 1_000_000
-    ));
-    call_stacks::log(oldest.allocated.call_stack);
+    let (blocks, address) = (blocks(count), oldest.address);
+    clock.log(
+        format_args!("leak of {bytes} bytes in {count} {blocks}; oldest: {address:#x},"),
+        &oldest.allocated,
+    );
 }
 
 fn blocks(count: usize) -> &'static str {

@@ -1,9 +1,11 @@
 //! Who did something to a block, when, and from where.
 
+use core::fmt;
+
 use super::call_stacks;
 use crate::base::field::Field;
 use crate::features::backtrace::store::CallStackId;
-use crate::os::{self, tls};
+use crate::os::{self, log, tls};
 use crate::thread::threads;
 
 #[derive(Clone, Copy, Default)]
@@ -50,5 +52,13 @@ impl Clock {
     pub fn microseconds_at(&self, event: &Event) -> u64 {
         let ticks = event.ticks.saturating_sub(START_TICKS.get());
         (u128::from(ticks) * u128::from(self.microseconds) / u128::from(self.ticks)) as u64
+    }
+
+    /// Logs `WHAT by thread ID at SECONDS s`, and then the event's call stack.
+    pub fn log(&self, what: fmt::Arguments, event: &Event) {
+        let time = self.microseconds_at(event);
+        let (seconds, fraction) = (time / 1_000_000, time % 1_000_000);
+        log::message(format_args!("{what} by thread {} at {seconds}.{fraction:06} s", event.thread));
+        call_stacks::log(event.call_stack);
     }
 }

@@ -125,8 +125,5 @@ pub fn block_around(address: usize) -> Option<Record> {
 }
 
 fn log_event(what: &str, event: &Event) {
-    let time = Clock::read().microseconds_at(event);
-    let (seconds, fraction) = (time / 1_000_000, time % 1_000_000);
-    log::message(format_args!("  {what} by thread {} at {seconds}.{fraction:06} s", event.thread));
-    call_stacks::log(event.call_stack);
+    Clock::read().log(format_args!("  {what}"), event);
 }

@@ -8,14 +8,15 @@ use core::sync::atomic::Ordering::SeqCst;
 use super::{accounts, call_stacks, event, quarantine, sweep, table, trace};
 use crate::base::field::Field;
 use crate::features::backtrace::loader;
+use crate::features::sites::settings;
 use crate::os::descriptor::Descriptor;
 use crate::os::lock::Lock;
 use crate::os::log;
 use crate::os::{self, environment};
 use crate::thread::gate;
 
-const DEFAULT_QUARANTINE_MIB: usize = 32;
-const MAX_QUARANTINE_MIB: usize = 65_536;
+const DEFAULT_QUARANTINE_MIB: u64 = 32;
+const MAX_QUARANTINE_MIB: u64 = 65_536;
 /// Out of the way of the numbers that programs and shells choose.
 const LOWEST_SPARE_DESCRIPTOR: c_int = 200;
 
@@ -34,7 +35,9 @@ pub fn start() {
     let _pass = gate::wait();
     event::start_clock();
     loader::start();
-    quarantine::open(quarantine_mib() << 20);
+    let mebibytes =
+        settings::number("DFWMALLOC_QUARANTINE_MIB", DEFAULT_QUARANTINE_MIB, 0..=MAX_QUARANTINE_MIB);
+    quarantine::open((mebibytes as usize) << 20);
     if let Some(text) = environment::variable("DFWMALLOC_STARTUP_MESSAGE") {
         let text = str::from_utf8(text).ok().filter(|text| !matches!(*text, "" | "1"));
         let text = text.unwrap_or("running on the debug heap");
@@ -51,19 +54,6 @@ pub fn start() {
     unsafe {
         __cxa_atexit(at_exit, null_mut(), null_mut());
     }
-}
-
-fn quarantine_mib() -> usize {
-    let Some(text) = environment::variable("DFWMALLOC_QUARANTINE_MIB").filter(|text| !text.is_empty()) else {
-        return DEFAULT_QUARANTINE_MIB;
-    };
-    let chosen = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-    chosen.filter(|&size| size <= MAX_QUARANTINE_MIB).unwrap_or_else(|| {
-        log::message(format_args!(
-            "ignoring DFWMALLOC_QUARANTINE_MIB: give a number from 0 to {MAX_QUARANTINE_MIB}"
-        ));
-        DEFAULT_QUARANTINE_MIB
-    })
 }
 
 /// Those that a refused call may take.

@@ -80,7 +80,7 @@ extern "C" fn on_signal(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
             File::claim_pipe(call.pipe_path().as_c_str()).map(|pipe| pipe.send(handshake::ASK_AGAIN));
         }
         (None, Some(mut workspace)) => {
-            workspace.run(&mut |scratch| _ = own::write(scratch, "signal", &mut send_to_stderr));
+            workspace.run(&mut |scratch| _ = own::write(None, scratch, "signal", &mut send_to_stderr));
         }
         (None, None) => _ = send_to_stderr(b"dfwmalloc: another dump is under way; signal again later\n"),
     }
@@ -90,7 +90,7 @@ fn answer(call: Call, mut workspace: Workspace, method: &'static str) {
     workspace.run(&mut |scratch| {
         let Some(pipe) = File::claim_pipe(call.pipe_path().as_c_str()) else { return };
         match call.request() {
-            Request::Dump => own::write(scratch, method, &mut |bytes| pipe.send(bytes)),
+            Request::Dump => own::write(None, scratch, method, &mut |bytes| pipe.send(bytes)),
             Request::Trim => {
                 pipe.send(handshake::TRIMMING);
                 pipe.send(if gate::if_open(|| reclaim::trim(Patience::Skip).complete) == Some(true) {

@@ -24,15 +24,11 @@ pub fn dump(sink: Sink) -> bool {
 
 /// Like [`dump`], for one arena and those that continue it, or for all.
 pub(crate) fn dump_of(only: Option<&'static Arena>, sink: Sink) -> bool {
-    Workspace::wait_for().is_some_and(|mut workspace| write_only(only, workspace.scratch(), "call", sink))
+    Workspace::wait_for().is_some_and(|mut workspace| write(only, workspace.scratch(), "call", sink))
 }
 
 /// Safe in a signal handler.
-pub fn write(scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
-    write_only(None, scratch, method, sink)
-}
-
-fn write_only(only: Option<&'static Arena>, scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
+pub fn write(only: Option<&'static Arena>, scratch: &mut Scratch, method: &'static str, sink: Sink) -> bool {
     let mut source = OwnMemory { method, only, pagemap: None, _keeps_blocks_mapped: UnmapBlocker::acquire() };
     walker::write(&DESCRIPTION.layout, published::roots(), &mut source, scratch, sink).is_whole
 }

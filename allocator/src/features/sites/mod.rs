@@ -9,7 +9,7 @@
 mod budget;
 pub mod published;
 pub mod records;
-mod settings;
+pub mod settings;
 
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;

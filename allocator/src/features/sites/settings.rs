@@ -1,5 +1,7 @@
 //! The variables that control sampling.
 
+use core::ops::RangeInclusive;
+
 use crate::features::backtrace::MAX_FRAMES;
 use crate::os::environment;
 use crate::os::log;
@@ -18,16 +20,21 @@ pub struct Settings {
 /// `None` if sampling is off.
 pub fn read() -> Option<Settings> {
     environment::is_on("DFWMALLOC_SITES").then(|| Settings {
-        rate: number("DFWMALLOC_SITES_RATE", DEFAULT_RATE, MAX_RATE),
-        depth: number("DFWMALLOC_SITES_DEPTH", DEFAULT_DEPTH, MAX_FRAMES as u64) as usize,
+        rate: number("DFWMALLOC_SITES_RATE", DEFAULT_RATE, 1..=MAX_RATE),
+        depth: number("DFWMALLOC_SITES_DEPTH", DEFAULT_DEPTH, 1..=MAX_FRAMES as u64) as usize,
     })
 }
 
-fn number(name: &str, default: u64, most: u64) -> u64 {
+/// A variable that holds a whole number. Any other value gets a message and the default.
+pub fn number(name: &str, default: u64, allowed: RangeInclusive<u64>) -> u64 {
     let Some(text) = environment::variable(name).filter(|text| !text.is_empty()) else { return default };
     let given = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-    given.filter(|number| (1..=most).contains(number)).unwrap_or_else(|| {
-        log::message(format_args!("ignoring {name}: give a whole number from 1 to {most}"));
+    given.filter(|number| allowed.contains(number)).unwrap_or_else(|| {
+        log::message(format_args!(
+            "ignoring {name}: give a whole number from {} to {}",
+            allowed.start(),
+            allowed.end()
+        ));
         default
     })
 }

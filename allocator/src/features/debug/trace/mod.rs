@@ -29,7 +29,7 @@ static OWNS_OUTPUT: Link<Field<bool>> = Link::none();
 /// Why recording stopped, until a thread that holds no lock has said so.
 static FAILURE: AtomicI32 = AtomicI32::new(0);
 
-pub struct Recorder {
+struct Recorder {
     /// What the user named.
     wanted: Path,
     /// What this process got.
