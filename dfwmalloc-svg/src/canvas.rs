@@ -13,9 +13,10 @@ use crate::text::Font;
 /// The space around the content.
 pub const MARGIN: f64 = 28.0;
 
-pub const HEADING: Font = Font::new(15.0, TEXT).bold();
+const HEADING: Font = Font::new(15.0, TEXT).bold();
 pub const BODY: Font = Font::new(13.0, TEXT);
 pub const NOTE: Font = Font::new(12.0, MUTED);
+pub const LABEL: Font = Font::new(11.0, MUTED);
 pub const SMALL: Font = Font::new(10.0, MUTED);
 
 /// A rectangle in pixels.

@@ -30,7 +30,7 @@ impl Selection {
         analysis.rows.iter().filter(|view| self.includes(view.row)).collect()
     }
 
-    pub fn includes(&self, row: &Row) -> bool {
+    fn includes(&self, row: &Row) -> bool {
         (self.arenas.is_empty() || self.arenas.contains(&row.arena))
             && (self.heaps.is_empty() || self.heaps.contains(&row.heap))
             && (self.classes.is_empty() || self.classes.contains(&as_chosen(row)))

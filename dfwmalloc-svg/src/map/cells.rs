@@ -161,8 +161,7 @@ impl Painter {
         };
         for line in 0..lines {
             let (start, end) = (line_start(line), line_start(line + 1));
-            let (top, bottom) =
-                (cut(rect.y, rect.height, line, lines), cut(rect.y, rect.height, line + 1, lines));
+            let (top, bottom) = edges_of_line(rect, line, lines);
             let (mut address, mut x) = (start, rect.x);
             while address < end {
                 let next = match row.slot_at(address) {
@@ -203,13 +202,16 @@ fn cut(start: f64, length: f64, part: u64, whole: u64) -> f64 {
     (start + length * part as f64 / whole as f64).round()
 }
 
+fn edges_of_line(rect: Rect, line: u64, lines: u64) -> (f64, f64) {
+    (cut(rect.y, rect.height, line, lines), cut(rect.y, rect.height, line + 1, lines))
+}
+
 /// Cells in reading order, about square, that fill a rectangle.
 fn grid(count: u64, rect: Rect) -> impl Iterator<Item = Rect> {
     let lines = ((count as f64 * rect.height / rect.width).sqrt().round() as u64).clamp(1, count.max(1));
     (0..lines).flat_map(move |line| {
         let columns = count * (line + 1) / lines - count * line / lines;
-        let (top, bottom) =
-            (cut(rect.y, rect.height, line, lines), cut(rect.y, rect.height, line + 1, lines));
+        let (top, bottom) = edges_of_line(rect, line, lines);
         let x = move |column| cut(rect.x, rect.width, column, columns);
         (0..columns).map(move |column| Rect::new(x(column), top, x(column + 1) - x(column), bottom - top))
     })
@@ -240,8 +242,7 @@ fn fill_chunks(ink: &mut Ink, view: &RowView<'_>, page: &Range<u64>, rect: Rect)
     let length = (page.end - page.start) / LINES;
     for line in 0..LINES {
         let start = page.start + line * length;
-        let (top, bottom) =
-            (cut(rect.y, rect.height, line, LINES), cut(rect.y, rect.height, line + 1, LINES));
+        let (top, bottom) = edges_of_line(rect, line, LINES);
         let (mut at, end) = (start.max(row.address), row.end().min(start + length));
         while at < end {
             let (paint, next) = match row.slot_at(at) {

@@ -3,11 +3,8 @@
 use super::scale::{Level, Scale};
 use super::sections::Section;
 use super::tiles::{Kind, Tiles};
-use crate::canvas::Rect;
-use crate::palette::MUTED;
-use crate::text::Font;
+use crate::canvas::{LABEL, Rect};
 
-pub const LABEL: Font = Font::new(11.0, MUTED);
 const SECTION_HEADING: f64 = 38.0;
 const STRIP_HEADING: f64 = 18.0;
 const STRIP_SPACING: f64 = 16.0;
@@ -68,6 +65,10 @@ impl<'a> Layout<'a> {
         self.strips().map(|strip| strip.tiles.len()).sum()
     }
 
+    pub fn is_all_folded(&self) -> bool {
+        self.strips().all(|tiles| tiles.strip.is_folded())
+    }
+
     /// The scale's level, or groups if that is what most bytes are drawn as.
     pub fn level(&self) -> Level {
         let tiles = self.strips().flat_map(|strip| &strip.tiles);
@@ -75,8 +76,7 @@ impl<'a> Layout<'a> {
             let size = i128::from(tile.usage().resident());
             if tile.rows.len() > 1 { size } else { -size }
         });
-        let is_all_folded = self.strips().all(|tiles| tiles.strip.is_folded());
-        if is_all_folded || (self.scale.level == Level::Blocks && areas.sum::<i128>() > 0) {
+        if self.is_all_folded() || (self.scale.level == Level::Blocks && areas.sum::<i128>() > 0) {
             Level::Groups
         } else {
             self.scale.level

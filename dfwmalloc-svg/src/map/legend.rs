@@ -111,7 +111,7 @@ fn explanation(layout: &Layout<'_>, level: Level, order: Order) -> [String; 2] {
             )
         }
         Level::Blocks => "A tile is a control block, filled by share of bytes.".into(),
-        Level::Groups if layout.strips().all(|tiles| tiles.strip.is_folded()) => {
+        Level::Groups if layout.is_all_folded() => {
             "Tiles are filled by share of bytes; --arena shows the blocks of one.".into()
         }
         Level::Groups => {

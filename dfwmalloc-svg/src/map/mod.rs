@@ -17,12 +17,13 @@ use svg::Node;
 use svg::node::element::Group;
 
 use crate::arguments::Detail;
-use crate::canvas::{BODY, Canvas, NOTE, SMALL, label, label_before};
+use crate::canvas::{BODY, Canvas, LABEL, NOTE, SMALL, label, label_before};
 use crate::{Arguments, Error, wording};
 use cells::Painter;
 use layout::{Layout, PlacedSection};
-use scale::{Level, Scale};
+use scale::Level;
 use sections::Section;
+pub use sections::{block_size, is_vacant};
 
 /// The largest picture, unless a level of detail was asked for.
 const BYTE_BUDGET: usize = 5_000_000;
@@ -52,16 +53,14 @@ impl<'a> Map<'a> {
         let mut smallest = None;
         for scale in scale::candidates(detail, self.page_size) {
             let room = scale.room(top.width, &self.sections);
-            let cells = scale.cells(&self.sections);
-            if cells > CELL_LIMIT || scale.distorts(&self.sections) {
+            if scale.cells(&self.sections) > CELL_LIMIT || scale.distorts(&self.sections) {
                 continue;
             }
+            smallest = Some(scale);
             if scale.least_area(&self.sections) > room * top.width {
-                smallest = Some(scale);
                 continue;
             }
             let layout = Layout::new(&self.sections, scale, top.width);
-            smallest = Some(scale);
             if layout.height > room || layout.is_squeezed || layout.tiles() > TILE_LIMIT {
                 continue;
             }
@@ -127,19 +126,11 @@ fn draw_section(placed: &PlacedSection<'_>, painter: &mut Painter, width: f64) -
         .add(label_before(&figures, width, baseline, font));
     for strip in &placed.strips {
         let mut heap = Group::new().set("class", "heap");
-        heap.append(label(&strip.tiles.label_within(strip.width), strip.x, strip.y + 11.0, layout::LABEL));
+        heap.append(label(&strip.tiles.label_within(strip.width), strip.x, strip.y + 11.0, LABEL));
         for (tile, pieces) in strip.tiles.tiles.iter().zip(&strip.pieces) {
             heap.append(painter.tile(tile, pieces, &strip.tiles));
         }
         group.append(heap);
     }
     group
-}
-
-impl Scale {
-    /// The height that the map may take.
-    fn room(&self, width: f64, sections: &[Section<'_>]) -> f64 {
-        let headings = 70.0 * sections.len() as f64 * (1144.0 / width).max(1.0);
-        headings + self.comfortable_height() * (width / 1144.0).clamp(1.0, 4.0)
-    }
 }

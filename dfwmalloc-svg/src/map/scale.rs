@@ -74,9 +74,19 @@ pub fn candidates(detail: Detail, page_size: u64) -> impl Iterator<Item = Scale>
     })
 }
 
+fn strips<'a>(sections: &'a [Section<'a>]) -> impl Iterator<Item = &'a Strip<'a>> {
+    sections.iter().flat_map(|section| &section.strips)
+}
+
 impl Scale {
+    /// The height that the map may take.
+    pub fn room(&self, width: f64, sections: &[Section<'_>]) -> f64 {
+        let headings = 70.0 * sections.len() as f64 * (1144.0 / width).max(1.0);
+        headings + self.comfortable_height() * (width / 1144.0).clamp(1.0, 4.0)
+    }
+
     /// Large cells are only for maps that stay short; a map may grow taller to keep its level.
-    pub fn comfortable_height(&self) -> f64 {
+    fn comfortable_height(&self) -> f64 {
         match self.level {
             Level::Slots if self.side > 128.0 => 300.0,
             Level::Slots if self.side > 48.0 => 600.0,
@@ -107,14 +117,13 @@ impl Scale {
 
     /// Whether so much would be enlarged that area no longer tells where the bytes are, or chunks would not show.
     pub fn distorts(&self, sections: &[Section<'_>]) -> bool {
-        let strips = sections.iter().flat_map(|section| &section.strips);
-        let (drawn, true_area) = strips.fold((0.0, 0.0), |(drawn, true_area), strip| {
+        let (drawn, true_area) = strips(sections).fold((0.0, 0.0), |(drawn, true_area), strip| {
             let (bytes, density) = (strip.drawn_bytes as f64, self.density(strip));
             (drawn + bytes * density, true_area + bytes * density.min(self.true_density()))
         });
         let hides_chunks = self.level == Level::Slots
             && self.side < LEAST_PAGE_OF_CHUNKS
-            && sections.iter().flat_map(|section| &section.strips).any(Strip::has_chunks);
+            && strips(sections).any(Strip::has_chunks);
         !self.is_forced && (hides_chunks || drawn > true_area * DISTORTION_LIMIT)
     }
 
@@ -139,7 +148,7 @@ impl Scale {
             Level::Pages => strip.drawn_bytes / self.page_size,
             Level::Blocks | Level::Groups => 0,
         };
-        sections.iter().flat_map(|section| &section.strips).map(cells).sum()
+        strips(sections).map(cells).sum()
     }
 
     /// The area of the tiles alone: a quick way to rule a scale out.
@@ -152,6 +161,6 @@ impl Scale {
             };
             least.max(strip.drawn_bytes as f64 * self.density(strip))
         };
-        sections.iter().flat_map(|section| &section.strips).map(area).sum()
+        strips(sections).map(area).sum()
     }
 }

@@ -72,12 +72,17 @@ pub fn is_vacant(view: &RowView<'_>) -> bool {
     view.row.used == 0 && view.usage.resident() == 0
 }
 
+/// The size of a row that is drawn as a square. Regular allocations and glibc's chunks are drawn in lines.
+pub fn block_size(view: &RowView<'_>) -> Option<u64> {
+    (!matches!(view.row.packing, Packing::Regular | Packing::Glibc)).then_some(view.row.size)
+}
+
 /// Neighbouring slots of glibc's heap are drawn as one, so a page takes few cells.
 fn cells_of_slots(view: &RowView<'_>) -> u64 {
     if view.class == Class::Stretches { view.row.total / 16 } else { view.row.total }
 }
 
-fn usage_of(rows: &[&RowView<'_>]) -> Usage {
+pub fn usage_of(rows: &[&RowView<'_>]) -> Usage {
     rows.iter().map(|view| view.usage).sum()
 }
 
@@ -151,10 +156,7 @@ fn strips<'a>(mut rows: Vec<&'a RowView<'a>>, order: Order, absent_limit: u64) -
             rows.sort_by_key(|view| (Reverse(view.usage.waste()), is_vacant(view), view.row.address))
         }
     }
-    let shape = |view: &RowView<'_>| {
-        (!matches!(view.row.packing, Packing::Regular | Packing::Glibc))
-            .then(|| view.row.size.next_power_of_two())
-    };
+    let shape = |view: &RowView<'_>| block_size(view).map(u64::next_power_of_two);
     let by_heap =
         BTreeSet::from_iter(rows.iter().map(|view| (view.row.heap, shape(view)))).len() <= STRIP_LIMIT;
     let mut strips: BTreeMap<_, Vec<_>> = BTreeMap::new();

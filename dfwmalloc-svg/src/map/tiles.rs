@@ -4,9 +4,9 @@ use dfwmalloc_analysis::{Class, RowView, Usage};
 use dfwmalloc_cli::display::Bytes;
 use dfwmalloc_protocol::dump::PYTHON_HEAP;
 
-use super::layout::LABEL;
 use super::scale::{Level, Scale};
-use super::sections::{Strip, is_vacant};
+use super::sections::{Strip, is_vacant, usage_of};
+use crate::canvas::LABEL;
 use crate::wording::round_size;
 
 /// Tiles at least this large have their size class written below them.
@@ -38,7 +38,7 @@ pub struct Tile<'a> {
 
 impl Tile<'_> {
     pub fn usage(&self) -> Usage {
-        self.rows.iter().map(|view| view.usage).sum()
+        usage_of(&self.rows)
     }
 }
 
@@ -82,7 +82,7 @@ impl<'a> Tiles<'a> {
 
     /// The fullest wording of its label that fits.
     pub fn label_within(&self, room: f64) -> String {
-        let waste: u64 = self.strip.rows.iter().map(|view| view.usage.waste()).sum();
+        let waste = usage_of(&self.strip.rows).waste();
         let with_waste = format!("{} · {} wasted", self.long_label, Bytes(waste));
         let wordings =
             [(waste > 0 && !self.strip.is_folded()).then_some(&with_waste), Some(&self.long_label)];
@@ -138,7 +138,7 @@ fn arenas<'a>(strip: &Strip<'a>, density: f64) -> (Vec<Tile<'a>>, f64) {
         (strip.drawn_bytes as f64 * density / strip.drawn_rows as f64).sqrt().clamp(16.0, 96.0).round();
     let mut tiles: Vec<Tile<'a>> = Vec::new();
     for rows in strip.rows.chunk_by(|a, b| a.row.arena == b.row.arena) {
-        let width = rows.iter().map(|view| view.usage.resident()).sum::<u64>() as f64 * density / height;
+        let width = usage_of(rows).resident() as f64 * density / height;
         match tiles.last_mut() {
             Some(last) if last.width.max(width) < LEAST_WIDTH => {
                 last.rows.extend(rows);

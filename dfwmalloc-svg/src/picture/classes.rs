@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use dfwmalloc_analysis::{Analysis, Class, ClassSummary, FULLNESS_BINS};
 use dfwmalloc_cli::display::{Bytes, Percent};
 
-use crate::canvas::{BODY, Canvas, Ink, NOTE, Rect, SMALL, label, label_around, label_before, with_tooltip};
+use crate::canvas::{
+    BODY, Canvas, Ink, LABEL, NOTE, Rect, SMALL, label, label_around, label_before, with_tooltip,
+};
 use crate::palette::{LIME, PANEL, RULE, layers};
 use crate::text::Font;
 use crate::wording::{counted, waste_of};
@@ -53,8 +55,7 @@ fn card(canvas: &mut Canvas, class: &ClassSummary, all_waste: u64, rect: Rect) {
     canvas.add(label_before(&waste, right, rect.y + 22.0, waste_font));
     canvas.add(Rect::new(left, rect.y + 30.0, room, 4.0).filled(RULE));
     canvas.add(Rect::new(left, rect.y + 30.0, room * share.0 / 100.0, 4.0).filled(LIME));
-    let font = Font { size: 11.0, ..NOTE };
-    canvas.add(label(&font.fit(&format!("{share} of all waste"), room), left, rect.y + 49.0, font));
+    canvas.add(label(&LABEL.fit(&format!("{share} of all waste"), room), left, rect.y + 49.0, LABEL));
     histogram(canvas, class, Rect::new(left, rect.y + 58.0, room, 46.0));
 }
 

@@ -8,7 +8,6 @@ use dfwmalloc_protocol::dump::Part;
 
 use crate::canvas::{BODY, Canvas, NOTE, Rect, label, label_before, with_tooltip};
 use crate::palette::Paint;
-use crate::text::Font;
 use crate::wording::TEXT_LIMIT;
 
 const MAPPINGS_OF_A_PART: usize = 4;
@@ -55,8 +54,7 @@ struct Bars {
 impl Bars {
     fn draw(&self, canvas: &mut Canvas, name: &str, bytes: u64, paint: Paint, is_part: bool) {
         const FIGURE_ROOM: f64 = 76.0;
-        let (font, indent, height): (Font, _, _) =
-            if is_part { (BODY.bold(), 0.0, 16.0) } else { (NOTE, 14.0, 6.0) };
+        let (font, indent, height) = if is_part { (BODY.bold(), 0.0, 16.0) } else { (NOTE, 14.0, 6.0) };
         let left = (canvas.width * 0.45).min(340.0).floor() + FIGURE_ROOM;
         let length = (canvas.width - left) * bytes as f64 / self.largest as f64;
         let bar = Rect::new(left, canvas.y + 10.0 - height / 2.0, length.max(1.0), height);

@@ -3,14 +3,13 @@
 use dfwmalloc_analysis::{Analysis, Cure, Function, Ranking, SitesGrowth, frames_of};
 use dfwmalloc_cli::display::{Bytes, Percent, SignedBytes, shorten};
 
-use crate::canvas::{BODY, Canvas, NOTE, Rect, label, label_before, swatch, with_tooltip};
+use crate::canvas::{BODY, Canvas, LABEL, NOTE, Rect, label, label_before, swatch, with_tooltip};
 use crate::palette::{LIME, PANEL, Paint, USED_TEXT};
 use crate::text::Font;
 use crate::wording::{TEXT_LIMIT, counted, site_name, site_places, site_summary};
 
 const SHOWN: usize = 5;
 const TOOLTIP_FRAMES: usize = 16;
-const SMALL: Font = Font { size: 11.0, ..NOTE };
 
 pub fn draw(canvas: &mut Canvas, analysis: &Analysis<'_>) {
     let Some(sites) = analysis.sites() else { return };
@@ -144,9 +143,9 @@ impl Caption<'_> {
         }
         canvas.add(
             bars.add(label_before(&self.figure, left - 14.0, y + 12.0, Font::new(13.0, self.colour).bold()))
-                .add(label_before(&format!("± {}", Bytes(self.margin)), left - 14.0, y + 28.0, SMALL))
+                .add(label_before(&format!("± {}", Bytes(self.margin)), left - 14.0, y + 28.0, LABEL))
                 .add(label(&BODY.fit(&site_name(self.frames), room), left, y + 12.0, BODY))
-                .add(label(&SMALL.fit(&places, room), left, y + 28.0, SMALL)),
+                .add(label(&LABEL.fit(&places, room), left, y + 28.0, LABEL)),
         );
         canvas.y += 40.0;
     }

@@ -10,6 +10,7 @@ use dfwmalloc_protocol::dump::{Mask, Metadata, Packing, Row};
 use serde_json::{Value, json};
 
 use crate::Arguments;
+use crate::map::{block_size, is_vacant};
 use crate::palette::{layers, ledger_parts};
 use crate::wording::{self, TEXT_LIMIT};
 
@@ -29,8 +30,8 @@ impl Extents {
     /// Notes a row, and returns the number of its strip.
     fn add(&mut self, view: &RowView<'_>, page_size: u64) -> usize {
         let (row, count) = (view.row, self.0.len());
-        let block_size = if matches!(row.packing, Packing::Regular | Packing::Glibc) { 0 } else { row.size };
-        let (number, ranges) = self.0.entry((row.arena, row.heap, block_size)).or_insert((count, Vec::new()));
+        let key = (row.arena, row.heap, block_size(view).unwrap_or(0));
+        let (number, ranges) = self.0.entry(key).or_insert((count, Vec::new()));
         let end = row.address + drawn_size(view, page_size);
         match ranges.last_mut() {
             _ if end == row.address => {}
@@ -64,7 +65,7 @@ impl Extents {
 fn drawn_size(view: &RowView<'_>, page_size: u64) -> u64 {
     let row = view.row;
     match &row.resident_mask {
-        _ if row.used == 0 && view.usage.resident() == 0 => 0,
+        _ if is_vacant(view) => 0,
         Some(mask) if row.packing == Packing::Regular => row.size.min((mask.bit_length() + 256) * page_size),
         _ => row.size,
     }
