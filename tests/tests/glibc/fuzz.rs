@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use dfwmalloc_analysis::Analysis;
+use dfwmalloc_protocol::draft::Draft;
 use dfwmalloc_protocol::dump::Dump;
-use dfwmalloc_protocol::writer::Writer;
 use dfwmalloc_tests::{MIB, parse, proc_file};
 use dfwmalloc_walker::{Area, PAGE, Pieces, Source};
 use fastrand::Rng;
@@ -79,17 +79,13 @@ impl Copy {
     fn dump(&self, source: &mut Flawed) -> Option<Dump> {
         let heap = dfwmalloc_glibc::read(source, &self.areas, &mut |_, _| {}).ok()?;
         assert!(heap.used_blocks().is_sorted());
-        let (mut text, mut buffer) = (Vec::new(), [0; 4096]);
-        let mut sink = |bytes: &[u8]| {
-            text.extend_from_slice(bytes);
-            true
-        };
-        let mut writer = Writer::new(&mut buffer, &mut sink);
-        heap.write_notes(&mut writer);
-        writer.header();
-        heap.write_rows(source, &mut writer);
-        assert!(writer.finish());
-        let dump = parse(str::from_utf8(&text).unwrap());
+        let mut draft = Draft::default();
+        draft.append(|writer| {
+            heap.write_notes(writer);
+            writer.header();
+            heap.write_rows(source, writer);
+        });
+        let dump = parse(str::from_utf8(&draft.finish()).unwrap());
         let analysis = Analysis::new(&dump);
         assert!(analysis.remedies().iter().all(|remedy| remedy.bytes <= analysis.ledger.total()));
         Some(dump)
