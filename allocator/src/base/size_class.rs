@@ -17,6 +17,8 @@ pub const CLASS_COUNT: usize = {
     count
 };
 
+/// Larger blocks are no quicker to use; they only need fewer descriptors.
+const MEDIUM_BLOCK: usize = 64 << 10;
 /// Random placement in a larger block would cost a cache miss and a resident page for each allocation.
 const MAX_CRYPTO_SLOTS: usize = 64;
 
@@ -121,10 +123,22 @@ impl SizeClass {
         &SHAPES[heap][self.index()]
     }
 
+    /// The blocks formula.
+    fn fewest_slots(self) -> usize {
+        MIN_SLOTS + SLOTS_SCALE / (self.size() + SLOTS_OFFSET)
+    }
+
     /// The heap with the smallest blocks that the blocks formula allows.
     pub fn first_heap(self) -> usize {
-        let wanted = MIN_SLOTS + SLOTS_SCALE / (self.size() + SLOTS_OFFSET);
-        (0..BLOCK_HEAPS).find(|&heap| self.shape(heap).slots() >= wanted).unwrap_or(BLOCK_HEAPS - 1)
+        (0..BLOCK_HEAPS)
+            .find(|&heap| self.shape(heap).slots() >= self.fewest_slots())
+            .unwrap_or(BLOCK_HEAPS - 1)
+    }
+
+    /// Whether that heap's blocks are allowed, and have little padding.
+    pub fn packs_well_in(self, heap: usize) -> bool {
+        self.shape(heap).slots() >= self.fewest_slots()
+            && self.shape(heap).first_slot as usize <= block_size(heap) / 32
     }
 
     /// The heap for the next block of a class whose blocks add up to `held` bytes: small blocks first,
@@ -132,10 +146,10 @@ impl SizeClass {
     pub fn heap_for(self, held: usize) -> usize {
         let first = self.first_heap();
         let suits = |&heap: &usize| {
-            // On huge pages, all of a class's newest block is resident at once. So the largest blocks wait
+            // On huge pages, all of a class's newest block is resident at once. So large blocks wait
             // for more demand, unless those before them have much padding.
-            let packs_well = self.shape(heap - 1).first_slot as usize <= block_size(heap - 1) / 32;
-            let demand = block_size(heap) * if heap == BLOCK_HEAPS - 1 && packs_well { 4 } else { 1 };
+            let waits = block_size(heap) > MEDIUM_BLOCK && self.packs_well_in(heap - 1);
+            let demand = block_size(heap) * if waits { 8 } else { 1 };
             demand <= held && !(CRYPTO && self.shape(heap).slots() > MAX_CRYPTO_SLOTS)
         };
         (first + 1..BLOCK_HEAPS).take_while(suits).last().unwrap_or(first)

@@ -280,7 +280,7 @@ unsafe extern "C" fn free_by_place<F: Foreign>(pointer: *mut u8) {
 
 #[inline(never)]
 fn free_slot(arena: &'static Arena, class: SizeClass, address: usize) {
-    match threads::current().filter(|_| !CRYPTO && arena.uses_caches()) {
+    match threads::current_near(arena).filter(|_| !CRYPTO && arena.uses_caches()) {
         Some(thread) if arena.continues(thread.home.get()) => thread.give(arena, class, address),
         Some(thread) => thread.give_remote(arena, class, address),
         None => _ = arena.lock().release(&[Entry::new(address)]),

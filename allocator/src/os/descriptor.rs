@@ -48,20 +48,20 @@ impl Descriptor {
             .map(drop)
     }
 
-    /// Reads from the start until the file ends or the buffer is full.
-    pub fn read_start(self, buffer: &mut [u8]) -> Result<&[u8], Errno> {
+    /// Reads until the file ends or the buffer is full. An error after the first bytes counts as the end.
+    pub fn read_at(self, offset: usize, buffer: &mut [u8]) -> Result<&mut [u8], Errno> {
         let mut length = 0;
         while let Some(rest @ [_, ..]) = buffer.get_mut(length..) {
-            let arguments = [self.0 as usize, rest.as_mut_ptr() as usize, rest.len(), length];
+            let arguments = [self.0 as usize, rest.as_mut_ptr() as usize, rest.len(), offset + length];
             // SAFETY: the kernel writes at most `rest.len()` bytes.
             match unsafe { syscall(libc::SYS_pread64, arguments) } {
-                Ok(0) => break,
-                Ok(count) => length += count,
+                Ok(count @ 1..) => length += count,
                 Err(libc::EINTR) => {}
-                Err(errno) => return Err(errno),
+                Err(errno) if length == 0 => return Err(errno),
+                _ => break,
             }
         }
-        Ok(&buffer[..length])
+        Ok(buffer.get_mut(..length).unwrap_or_default())
     }
 
     /// Writes everything. It refuses to pass the limit on file size, for which the kernel would kill the program.

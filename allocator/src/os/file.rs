@@ -30,18 +30,7 @@ impl File {
 
     /// Reads as much as there is from `offset` on.
     pub fn read_at<'a>(&self, offset: u64, buffer: &'a mut [u8]) -> &'a mut [u8] {
-        let mut length = 0;
-        while let Some(rest @ [_, ..]) = buffer.get_mut(length..) {
-            let arguments =
-                [self.0 as usize, rest.as_mut_ptr() as usize, rest.len(), offset as usize + length];
-            // SAFETY: the kernel writes at most `rest.len()` bytes.
-            match unsafe { syscall(libc::SYS_pread64, arguments) } {
-                Ok(count @ 1..) => length += count,
-                Err(libc::EINTR) => {}
-                _ => break,
-            }
-        }
-        buffer.get_mut(..length).unwrap_or_default()
+        Descriptor(self.0).read_at(offset as usize, buffer).unwrap_or_default()
     }
 
     /// # Safety

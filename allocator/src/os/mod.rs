@@ -4,8 +4,7 @@
 //! back into `malloc`. Each returns the kernel's error number.
 
 mod clock;
-#[cfg(feature = "fragtool")]
-#[allow(dead_code, reason = "the debug heap uses the rest")]
+#[allow(dead_code, reason = "dumps and the debug heap use the rest")]
 pub mod descriptor;
 pub mod environment;
 #[cfg(feature = "fragtool")]
@@ -17,7 +16,6 @@ pub mod lock;
 pub mod log;
 pub mod log_callback;
 mod memory;
-pub mod pagemap;
 pub mod per_thread;
 pub mod platform;
 #[cfg(feature = "fragtool")]
@@ -31,6 +29,7 @@ pub mod signals;
 pub mod sync;
 mod threads;
 pub mod tls;
+pub mod touched;
 
 use core::arch::asm;
 

@@ -5,8 +5,9 @@
 //! resident ≤ max(needed × 17/16, learned) + base
 //! learned  ≤ max(recent peak of needed × 4/3, 64 MiB)
 //! ```
-//! `learned` starts at zero. It rises towards the present `resident` whenever a heap has to fault in again what this
-//! limit took from it. Each heap reports its figures in steps, so that the totals are seldom written.
+//! `learned` starts at zero. It rises whenever a heap has to fault in again what this limit took from it, unless so much
+//! was taken from others since that no `learned` could have kept it. Each heap reports its figures in steps, so that the
+//! totals are seldom written.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -26,6 +27,8 @@ struct Totals {
     spare: AtomicUsize,
     learned: AtomicUsize,
     growth: AtomicUsize,
+    /// All bytes that the limit has ever taken. It wraps around.
+    taken_early: AtomicUsize,
     /// The most that was needed since the latest timed pass, and between that one and the one before.
     peak: AtomicUsize,
     earlier_peak: AtomicUsize,
@@ -92,15 +95,6 @@ pub enum Change {
     MoreResident,
 }
 
-/// How many needed bytes a heap has, at least, for each spare one that it can have a use for.
-#[derive(Clone, Copy)]
-pub enum Slack {
-    /// An empty control block serves any size class.
-    Blocks = 16,
-    /// A gap serves only what fits.
-    Gaps = 3,
-}
-
 /// One heap's share of the totals, written under its lock. All zeros is valid.
 #[repr(C)]
 pub struct Usage {
@@ -112,6 +106,10 @@ pub struct Usage {
     reported_spare: Field<usize>,
     /// Bytes that the limit took lately, and that the heap has not grown by since.
     taken_early: Field<usize>,
+    /// The total of such bytes, at the moment when it last took some from this heap.
+    total_when_taken: Field<usize>,
+    /// Bytes of room that the heap has never had before, and has not grown by yet. Faults there teach nothing.
+    new_room: Field<usize>,
 }
 
 impl Usage {
@@ -127,7 +125,7 @@ impl Usage {
     }
 
     /// Brings the totals up to date.
-    pub fn report(&self, spare: usize, slack: Slack) -> Change {
+    pub fn report(&self, spare: usize) -> Change {
         let (touched, old_touched, old_spare) =
             (self.touched.get(), self.reported_touched.get(), self.reported_spare.get());
         self.reported_touched.set(touched);
@@ -145,14 +143,30 @@ impl Usage {
             return if spare > old_spare { Change::MoreSpare } else { Change::Harmless };
         }
         TOTALS.growth.fetch_add(touched - old_touched, Relaxed);
-        if self.taken_early.get() > 0 {
-            self.taken_early.update(|bytes| bytes.saturating_sub(touched - old_touched));
-            // Spare pages of idle heaps would not have helped. So all are granted the share that this one has.
-            let per_mille = (1000 * spare / touched.saturating_sub(spare).max(1)).min(1000 / slack as usize);
-            let useful = needed() + needed() / 1000 * per_mille;
-            TOTALS.learned.fetch_max(resident().min(useful.max(LEARNABLE_BY_ANY)), Relaxed);
-        }
+        let first_faults = self.new_room.get().min(touched - old_touched);
+        self.new_room.subtract(first_faults);
+        self.learn_from(touched - old_touched - first_faults, spare);
         Change::MoreResident
+    }
+
+    fn learn_from(&self, growth: usize, spare: usize) {
+        let missed = growth.min(self.taken_early.get());
+        if missed == 0 {
+            return;
+        }
+        self.taken_early.subtract(missed);
+        let taken_since = TOTALS.taken_early.load(Relaxed).wrapping_sub(self.total_when_taken.get());
+        let wanted = match resident().saturating_add(taken_since) <= most_learned() {
+            // This heap's spare pages did not do, so it gets as many again: each lesson costs page faults.
+            true => resident() + spare,
+            false => resident().min(needed().max(LEARNABLE_BY_ANY)),
+        };
+        TOTALS.learned.fetch_max(wanted, Relaxed);
+    }
+
+    /// Records that the heap is larger than it has ever been, by so many bytes.
+    pub fn note_new_room(&self, bytes: usize) {
+        self.new_room.add(bytes);
     }
 
     /// The spare bytes at the last report. It may be read without the lock.
@@ -162,7 +176,10 @@ impl Usage {
 
     /// Records that the limit took so many bytes.
     pub fn note_taken_early(&self, bytes: usize) {
-        self.taken_early.add(bytes);
+        if bytes > 0 {
+            self.taken_early.add(bytes);
+            self.total_when_taken.set(TOTALS.taken_early.fetch_add(bytes, Relaxed).wrapping_add(bytes));
+        }
     }
 
     /// Pages that are not missed soon would have gone by now anyway.

@@ -1,14 +1,15 @@
 //! Whether the program touches all of the large blocks that it allocates, so that huge pages would waste nothing.
 //!
-//! Memory on huge pages always looks touched. So some of it is left on small pages as a *sample*. A sample that turns
-//! out dense earns *credit* for more huge pages; when that is spent, another sample is due. One sparse sample
-//! forfeits everything. A program that turns from full buffers to roomy ones thus wastes the credit, or more if it writes all
-//! over buffers of many huge pages: those are only charged for their ends.
+//! Some memory is left on small pages as a *sample*, because there the page map tells what was touched. A sample that
+//! turns out dense earns *credit* for huge pages. The allocation that spends the last of it is the next sample: if it
+//! is full of data the credit is renewed, and otherwise a sample on small pages is due. One sparse sample there
+//! forfeits everything. A program that turns from full buffers to roomy ones thus wastes the credit, or more if it
+//! writes all over buffers of many huge pages: those are only charged for their ends.
 
 use core::ops::Range;
 
 use crate::base::field::Field;
-use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, pagemap};
+use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, touched};
 
 /// Fewer pages than this say too little about the program.
 const SMALLEST_SAMPLE: usize = 16 * PAGE_SIZE;
@@ -28,6 +29,7 @@ pub struct Density {
     evidence: Field<usize>,
     credit: Field<usize>,
     sample_size: Field<u32>,
+    is_sample_on_huge_pages: Field<bool>,
     doubt: Field<u8>,
     samples_to_skip: Field<u8>,
 }
@@ -46,6 +48,7 @@ impl Density {
     pub fn set_sample(&self, addresses: Range<usize>, bytes: usize) {
         self.sample_start.set(addresses.start);
         self.sample_size.set(addresses.len().min(HUGE_PAGE_SIZE) as u32);
+        self.is_sample_on_huge_pages.set(false);
         self.handed_out.update(|total| total.saturating_add(bytes));
     }
 
@@ -53,7 +56,7 @@ impl Density {
     #[inline]
     pub fn extend_sample(&self, addresses: Range<usize>) {
         if self.sample().end == addresses.start {
-            self.set_sample(self.sample_start.get()..addresses.end, 0);
+            self.sample_size.set((addresses.end - self.sample_start.get()).min(HUGE_PAGE_SIZE) as u32);
         }
     }
 
@@ -66,7 +69,7 @@ impl Density {
 
     /// Looks at the sample, which the program has had time to fill.
     pub fn judge(&self) {
-        let sample = self.sample();
+        let (sample, is_on_huge_pages) = (self.sample(), self.is_sample_on_huge_pages.get());
         self.set_sample(0..0, 0);
         if sample.len() < SMALLEST_SAMPLE {
             return;
@@ -75,9 +78,12 @@ impl Density {
             self.handed_out.set(0);
             return self.samples_to_skip.set(left);
         }
-        let touched = pagemap::touched_pages(sample.clone()).unwrap_or(0) * PAGE_SIZE;
-        if 4 * touched >= 3 * sample.len() {
+        let measure = if is_on_huge_pages { touched::written_bytes } else { touched::present_bytes };
+        if 4 * measure(sample.clone()) >= 3 * sample.len() {
             self.doubt.set(0);
+        } else if is_on_huge_pages {
+            // The program may have written zeros.
+            return;
         } else {
             self.handed_out.set(0);
             self.samples_to_skip.set((1 << self.doubt.get()) - 1);
@@ -97,13 +103,14 @@ impl Density {
         self.credit.get() > 0
     }
 
-    /// Returns whether `bytes` may go on huge pages with no new sample, and charges for them.
-    pub fn spend(&self, bytes: usize) -> bool {
-        let is_covered = self.has_credit() && self.vouches_for(bytes);
-        if is_covered {
-            self.credit.update(|credit| credit.saturating_sub(bytes.min(MOST_CHARGED)));
-            self.handed_out.update(|total| total.saturating_add(bytes));
+    /// Returns whether `bytes` may go on huge pages, and charges for them. `fresh` is a part that can be the sample.
+    pub fn spend(&self, fresh: Range<usize>, bytes: usize) -> bool {
+        if !self.has_credit() || !self.vouches_for(bytes) {
+            return false;
         }
-        is_covered
+        self.credit.update(|credit| credit.saturating_sub(bytes.min(MOST_CHARGED)));
+        self.set_sample(if self.has_credit() { 0..0 } else { fresh }, bytes);
+        self.is_sample_on_huge_pages.set(true);
+        true
     }
 }

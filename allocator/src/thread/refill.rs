@@ -20,7 +20,12 @@ const MAX_REFILL: usize = 256;
 /// Until a thread has proved busy. Many quiet threads would otherwise spread a few slots each over much memory.
 const MAX_QUIET_REFILL: usize = 32;
 
-const fn max_capacity(slot_size: usize) -> usize {
+/// A supply of large slots that has been full and then empty so often gets more room, but only for so many slots.
+const TURNS_TO_WIDEN: u8 = 16;
+const MAX_WIDE_CAPACITY: usize = 64;
+
+/// The capacity that a supply grows to with any use.
+const fn usual_capacity(slot_size: usize) -> usize {
     match SUPPLY_BYTES / slot_size {
         ..4 => 4,
         slots @ ..MAX_CAPACITY => slots,
@@ -28,9 +33,14 @@ const fn max_capacity(slot_size: usize) -> usize {
     }
 }
 
+/// It is no larger than `capacity` if that is the last.
 const fn next_capacity(capacity: usize, slot_size: usize) -> usize {
-    let next = if capacity == 0 { FIRST_CAPACITY } else { capacity * GROWTH };
-    if next < max_capacity(slot_size) { next } else { max_capacity(slot_size) }
+    let (next, most) = match capacity {
+        0 => (FIRST_CAPACITY, usual_capacity(slot_size)),
+        _ if capacity < usual_capacity(slot_size) => (capacity * GROWTH, usual_capacity(slot_size)),
+        _ => (4 * SUPPLY_BYTES / slot_size, MAX_WIDE_CAPACITY),
+    };
+    if next < most { next } else { most }
 }
 
 /// Room for every size that each supply passes through. Only what is used becomes resident.
@@ -38,7 +48,7 @@ pub const STORAGE_ENTRIES: usize = {
     let (mut entries, mut class) = (1, 0);
     while class < CLASS_COUNT && !CRYPTO {
         let (mut capacity, slot_size) = (0, SLOT_SIZES[class] as usize);
-        while capacity < max_capacity(slot_size) {
+        while capacity < next_capacity(capacity, slot_size) {
             capacity = next_capacity(capacity, slot_size);
             entries += capacity + 1;
         }
@@ -54,6 +64,9 @@ struct Sizing {
     batch: Field<u16>,
     /// The supply has overflowed since its last refill.
     is_draining: Field<bool>,
+    /// How often a refill has followed an overflow.
+    turns: Field<u8>,
+    is_full_grown: Field<bool>,
 }
 
 /// What a cache's lock guards.
@@ -99,16 +112,23 @@ impl ThreadCache {
         }
     }
 
-    /// Moves a supply to larger storage, unless it has its largest. Returns whether it did.
+    /// Moves a supply to larger storage, unless it has the largest that it deserves. Returns whether it did.
     #[inline(always)]
     fn enlarge(&'static self, sizes: &Sizes, class: SizeClass) -> bool {
-        let capacity = next_capacity(sizes.capacity(class), class.size());
+        !sizes.classes[class.index()].is_full_grown.get() && self.move_supply(sizes, class)
+    }
+
+    #[cold]
+    fn move_supply(&'static self, sizes: &Sizes, class: SizeClass) -> bool {
+        let (sizing, capacity) =
+            (&sizes.classes[class.index()], next_capacity(sizes.capacity(class), class.size()));
         let grows = capacity > sizes.capacity(class);
+        sizing.is_full_grown.set(!grows || capacity >= usual_capacity(class.size()));
         if grows {
             self.flush(class, self.supply(class).entries().len());
             self.supply(class).place(&self.storage[1 + sizes.storage_used.get()..][..=capacity]);
             sizes.storage_used.add(capacity + 1);
-            sizes.classes[class.index()].capacity.set(capacity as u16);
+            sizing.capacity.set(capacity as u16);
         }
         grows
     }
@@ -138,7 +158,11 @@ impl ThreadCache {
             self.home().inbox.drain(|entries| self.receive(entries));
         }
         if supply.entries().is_empty() {
-            let Sizing { batch, is_draining, .. } = &sizes.classes[class.index()];
+            let Sizing { batch, is_draining, turns, is_full_grown, .. } = &sizes.classes[class.index()];
+            if is_draining.get() && turns.get() < TURNS_TO_WIDEN && self.is_settled.get() {
+                turns.update(|turns| turns + 1);
+                is_full_grown.set(turns.get() < TURNS_TO_WIDEN);
+            }
             let wanted = (batch.get() as usize).max(1);
             if wanted * 2 > sizes.capacity(class) {
                 self.enlarge(&sizes, class);

@@ -6,10 +6,12 @@ use super::{DETACHED, ThreadCache, UNATTACHED, gate};
 use crate::base::field::{Field, Link};
 use crate::os::guarded::Guarded;
 use crate::os::{self, tls};
-use crate::store::arena::registry;
+use crate::store::arena::{Arena, registry};
 
 /// How many caches each new one examines for a thread that ended without notice.
 const CACHES_EXAMINED: usize = 2;
+/// How many spare caches a new thread examines for the one that suits it best.
+const SPARES_EXAMINED: usize = 32;
 
 /// Every cache there is, through `older`.
 pub static NEWEST: Link<ThreadCache> = Link::none();
@@ -47,17 +49,24 @@ pub fn count() -> usize {
 /// This thread's cache. It has none while it exits, or if there is no memory for one.
 #[inline(always)]
 pub fn current() -> Option<&'static ThreadCache> {
-    tls::cache().thread().or_else(attach)
+    tls::cache().thread().or_else(|| attach(None))
+}
+
+/// The same, for a thread that frees a slot of `arena`. If that is its first call, it has probably inherited the blocks
+/// of a thread that has ended, and is best served by that thread's cache.
+#[inline(always)]
+pub fn current_near(arena: &Arena) -> Option<&'static ThreadCache> {
+    tls::cache().thread().or_else(|| attach(Some(arena)))
 }
 
 #[cold]
-fn attach() -> Option<&'static ThreadCache> {
+fn attach(near: Option<&Arena>) -> Option<&'static ThreadCache> {
     if !core::ptr::eq(tls::cache(), &UNATTACHED) {
         return None;
     }
     let pool = POOL.lock();
     let exit_key = exit_key(&pool);
-    let spare = take_spare(&pool);
+    let spare = take_spare(&pool, near);
     let abandoned = if spare.is_none() { find_abandoned(&pool) } else { None };
     let cache = spare.or(abandoned).or_else(|| create(&pool))?;
     // The child of a `vfork` shares its thread's cache, and must not leave its own id there.
@@ -87,8 +96,13 @@ fn exit_key(pool: &Pool) -> Option<libc::pthread_key_t> {
     pool.exit_key.get().checked_sub(1)
 }
 
-fn take_spare(pool: &Pool) -> Option<&'static ThreadCache> {
-    pool.spare.get().inspect(|cache| pool.spare.set(cache.next_spare.get()))
+fn take_spare(pool: &Pool, near: Option<&Arena>) -> Option<&'static ThreadCache> {
+    let links = core::iter::successors(Some(&pool.spare), |link| Some(&link.get()?.next_spare));
+    let is_near = |link: &&Link<ThreadCache>| {
+        near.zip(link.get()).is_some_and(|(arena, cache)| arena.continues(cache.home.get()))
+    };
+    let link = links.take(SPARES_EXAMINED).find(is_near).unwrap_or(&pool.spare);
+    link.get().inspect(|cache| link.set(cache.next_spare.get()))
 }
 
 fn make_spare(pool: &Pool, cache: &'static ThreadCache) {

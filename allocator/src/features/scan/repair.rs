@@ -130,7 +130,7 @@ fn mend_header(blocks: &Blocks, slots: &Slots) -> bool {
 fn rebuild(blocks: &Blocks) {
     let heads = blocks.classes.iter().flat_map(|class| &class.lists);
     let queue = &blocks.queue;
-    heads.chain(blocks.heaps.iter().map(|heap| &heap.unused)).for_each(|head| head.set(None));
+    heads.chain(blocks.heaps.iter().flat_map(|heap| &heap.unused)).for_each(|head| head.set(None));
     [&queue.first, &queue.last].iter().for_each(|end| end.set(None));
     [&queue.length, &queue.due, &blocks.spare].iter().for_each(|count| count.set(0));
     blocks::all(blocks).for_each(|block| enlist(blocks, block));

@@ -186,7 +186,7 @@ fn the_class_map_is_repaired() {
 fn lists_and_totals_are_repaired() {
     flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.block(is_listed).descriptor.next));
     flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.block(is_listed).descriptor.previous));
-    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.heaps().blocks.heaps[0].unused));
+    flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.heaps().blocks.heaps[0].unused[0]));
     flip(SLOTS, 0..32, REPAIRED, |scene| address_of(&scene.heaps().blocks.queue.first));
     flip(SLOTS, (0..64).step_by(3), REPAIRED, |scene| address_of(&scene.heaps().blocks.usage.used));
     flip(SLOTS, 0..8, REPAIRED, |scene| address_of(&scene.slots_of(10).block.descriptor.touched));

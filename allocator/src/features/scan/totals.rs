@@ -87,10 +87,12 @@ fn check_unused(blocks: &Blocks) -> Option<()> {
     };
     let (mut members, mut links) = (0, 0);
     for (index, heap) in blocks.heaps.iter().enumerate() {
-        links += linked(heap.unused.get(), index)?;
+        for root in &heap.unused {
+            links += linked(root.get(), index)?;
+        }
     }
     for block in blocks::all(blocks).filter(is_member) {
-        let is_root = blocks.heaps[block.id.heap()].unused.get() == Some(block.id);
+        let is_root = blocks.heaps[block.id.heap()].unused.iter().any(|root| root.get() == Some(block.id));
         let (child, sibling) =
             (block.descriptor.previous.get(), block.descriptor.next.get().filter(|_| !is_root));
         members += weight(block.id);

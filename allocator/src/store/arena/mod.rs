@@ -9,7 +9,7 @@ use core::mem::{ManuallyDrop, offset_of};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::allowance::{Change, Slack};
+use super::allowance::Change;
 use super::blocks::descriptor::Window;
 use super::blocks::{Blocks, class_map};
 use super::entry::{ADDRESS_MASK, Entry};
@@ -187,10 +187,7 @@ impl Heaps {
         if READING.is_mine() {
             return Change::Harmless;
         }
-        self.blocks
-            .usage
-            .report(self.blocks.spare.get(), Slack::Blocks)
-            .max(self.regular.usage.report(self.regular.spare(), Slack::Gaps))
+        self.blocks.usage.report(self.blocks.spare.get()).max(self.regular.usage.report(self.regular.spare()))
     }
 }
 

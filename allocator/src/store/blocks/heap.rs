@@ -15,8 +15,9 @@ use crate::os::{MapError, PAGE_SIZE};
 pub struct HeapState {
     pub region: Region,
     pub class_map: ClassMap,
-    /// Root of the pairing heap of unused and unmapped blocks.
-    pub unused: BlockLink,
+    /// Roots of two pairing heaps of unused and unmapped blocks. A block joins the first, and moves to the second when
+    /// it is found to have no resident page.
+    pub unused: [BlockLink; 2],
     pub in_use: Field<u32>,
 }
 
@@ -42,10 +43,25 @@ impl BlockHeap<'_> {
         blocks.start << block_bits(self.index)..blocks.end << block_bits(self.index)
     }
 
-    /// Takes the unused block with the lowest address, or a new one. `base` is where the heap's range begins.
-    pub fn take(&self, base: usize) -> Result<Block, MapError> {
+    /// Takes the unused block with the lowest address among those that are still resident.
+    pub fn take_resident(&self) -> Option<Block> {
+        let [recent, purged] = &self.state.unused;
+        loop {
+            let block = self.pop(recent)?;
+            if block.descriptor.state() == State::Unused && block.touched() != [0; 4] {
+                self.state.in_use.update(|count| count + 1);
+                return Some(block);
+            }
+            self.push(purged, block);
+        }
+    }
+
+    /// Takes the lowest of the others, or a new one. `base` is where the heap's range begins.
+    pub fn take_fresh(&self, base: usize) -> Result<Block, MapError> {
         let block = loop {
-            let Some(block) = self.pop_unused() else { break self.add_block(base)? };
+            let Some(block) = self.state.unused.iter().find_map(|root| self.pop(root)) else {
+                break self.add_block(base)?;
+            };
             match self.map_again(block, base) {
                 Ok(()) => break block,
                 Err(MapError::Blocked) => block.descriptor.set_state(State::Foreign),
@@ -147,12 +163,16 @@ impl BlockHeap<'_> {
     }
 
     pub fn push_unused(&self, block: Block) {
-        block.descriptor.previous.set(None);
-        self.state.unused.set(Some(self.meld(block.id, self.state.unused.get())));
+        self.push(&self.state.unused[0], block);
     }
 
-    fn pop_unused(&self) -> Option<Block> {
-        let lowest = self.block(self.state.unused.get()?.index());
+    fn push(&self, root: &BlockLink, block: Block) {
+        block.descriptor.previous.set(None);
+        root.set(Some(self.meld(block.id, root.get())));
+    }
+
+    fn pop(&self, root: &BlockLink) -> Option<Block> {
+        let lowest = self.block(root.get()?.index());
         // Pair the children from first to last, then join the pairs from last to first.
         let (mut children, mut pairs) = (lowest.descriptor.previous.get(), None);
         while let Some(first) = children {
@@ -162,12 +182,11 @@ impl BlockHeap<'_> {
             self.descriptor(pair).next.set(pairs);
             pairs = Some(pair);
         }
-        let mut root = None;
+        root.set(None);
         while let Some(pair) = pairs {
             pairs = self.descriptor(pair).next.get();
-            root = Some(self.meld(pair, root));
+            root.set(Some(self.meld(pair, root.get())));
         }
-        self.state.unused.set(root);
         Some(lowest)
     }
 }

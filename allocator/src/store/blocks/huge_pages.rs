@@ -3,7 +3,7 @@
 use super::Blocks;
 use super::block::Block;
 use super::descriptor::State;
-use crate::base::address::{self, BLOCK_HEAPS};
+use crate::base::address::{self};
 use crate::base::config::HUGE_PAGES_FROM;
 use crate::base::size_class::SizeClass;
 use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
@@ -20,7 +20,7 @@ impl Blocks {
         let is_dense = || {
             density.is_none_or(|density| {
                 density.judge();
-                density.spend(HUGE_PAGE_SIZE)
+                density.spend(block.range(), HUGE_PAGE_SIZE)
             })
         };
         if self.could_start_huge_page(block) && is_dense() {
@@ -32,10 +32,10 @@ impl Blocks {
 
     fn could_start_huge_page(&self, block: Block) -> bool {
         let heap = self.heap(block.id.heap());
-        // Each heap on huge pages wastes half of one, so those of smaller blocks wait longer.
-        let large = HUGE_PAGES_FROM * if heap.index == BLOCK_HEAPS - 1 { 1 } else { 4 };
+        // Each heap on huge pages wastes half of one. So the first in a heap waits until the arena is larger still.
+        let large = HUGE_PAGES_FROM * if block.id.index() == 0 { 8 } else { 1 };
         // Control blocks cannot use a reserve, but can do with one page fault in 512.
-        let is_large = heap.state.in_use.get() as usize * block.size() > large
+        let is_large = (self.usage.used.get() >= large && block.size() >= 64 << 10)
             || (settings::has_reserve() && allowance::spare() >= 4 * HUGE_PAGE_SIZE);
         let is_clean = |index| {
             let other = heap.block(index);

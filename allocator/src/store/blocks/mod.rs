@@ -177,21 +177,31 @@ impl Blocks {
         }
     }
 
-    /// Gives a class another block. If a large one cannot be had, a smaller one may.
-    #[inline(never)]
-    fn add_block(&self, class: SizeClass) -> Result<Slots, MapError> {
-        let state = &self.classes[class.index()];
-        let mut heap = class.heap_for(state.held.get());
+    /// A block that is not resident, from that heap or, if the kernel refuses, from one of smaller blocks.
+    fn fresh_block(&self, class: SizeClass, mut heap: usize) -> Result<Block, MapError> {
+        let old_room = self.room();
         let block = loop {
-            match self.heap(heap).take(address::heap_base(self.arena.get(), heap)) {
+            match self.heap(heap).take_fresh(address::heap_base(self.arena.get(), heap)) {
                 Err(MapError::NoMemory) if heap > class.first_heap() => heap -= 1,
                 result => break result?,
             }
         };
-        if block.pages() > 1 && block.touched() == [0; 4] && settings::purge_delay().is_some() {
+        if block.pages() > 1 && settings::purge_delay().is_some() {
             self.sweep_thinned_blocks();
         }
         self.choose_page_size(block, class);
+        self.usage.note_new_room(self.room() - old_room);
+        Ok(block)
+    }
+
+    /// Gives a class another block. One that is resident is worth having even if it is smaller than the class deserves.
+    #[inline(never)]
+    fn add_block(&self, class: SizeClass) -> Result<Slots, MapError> {
+        let state = &self.classes[class.index()];
+        let best = class.heap_for(state.held.get());
+        let mut heaps = (0..=best).rev().take_while(|&heap| heap == best || class.packs_well_in(heap));
+        let resident = heaps.find_map(|heap| self.heap(heap).take_resident());
+        let block = resident.map_or_else(|| self.fresh_block(class, best), Ok)?;
 
         let descriptor = block.descriptor;
         descriptor.high_water.set(0);
@@ -201,10 +211,15 @@ impl Blocks {
         let slots = unsafe { block.slots() };
         slots.format();
         self.usage.touched.add(block.touch(0..slots.shape.header_size()));
-        self.heaps[heap].class_map.write(block.range(), Some(class));
+        self.heaps[block.id.heap()].class_map.write(block.range(), Some(class));
         state.held.add(block.size());
         self.link(block, State::Sparse);
         Ok(slots)
+    }
+
+    /// Bytes in all the blocks that there have ever been.
+    fn room(&self) -> usize {
+        self.windows.iter().map(|window| window.size.get()).sum()
     }
 
     /// Takes an empty block away from its class.

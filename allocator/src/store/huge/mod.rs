@@ -9,7 +9,7 @@ use core::ops::Range;
 pub use kept::{begin_pass, continue_pass, give_back, give_back_early, mapped_bytes};
 use table::{KEPT, MAX_MAPPINGS, Mapping, Table, USED};
 
-use super::allowance::{Change, Slack};
+use super::allowance::Change;
 use super::{excess, regular};
 use crate::base::config::HUGE_PAGES_FROM;
 use crate::os::guarded::Guarded;
@@ -53,7 +53,7 @@ impl Table {
     }
 
     fn report(&self) -> Change {
-        self.usage.report(self.usage.touched.get().saturating_sub(self.usage.used.get()), Slack::Gaps)
+        self.usage.report(self.usage.touched.get().saturating_sub(self.usage.used.get()))
     }
 
     /// Whether the new part of a mapping goes on huge pages. If not, it is the next sample.
@@ -62,11 +62,11 @@ impl Table {
             return false;
         }
         self.density.judge();
-        let is_dense = self.density.spend(fresh.len());
+        // Its start may be all that is written, and its end may be room for growth.
+        let sample = fresh.start + fresh.len() / 4 / PAGE_SIZE * PAGE_SIZE..fresh.end;
+        let is_dense = self.density.spend(sample.clone(), fresh.len());
         if !is_dense {
-            // Its start may be all that is written, and its end may be room for growth.
-            let start = fresh.start + fresh.len() / 4 / PAGE_SIZE * PAGE_SIZE;
-            self.density.set_sample(start..fresh.end, fresh.len());
+            self.density.set_sample(sample, fresh.len());
         }
         is_dense
     }

@@ -26,8 +26,9 @@ impl Regular {
         if !is_small {
             self.density.judge();
         }
-        if is_small || !self.density.spend(bytes) {
-            self.density.set_sample(self.addresses(run.start..run.end.min(pages.end)), bytes);
+        let fresh = self.addresses(run.start..run.end.min(pages.end));
+        if is_small || !self.density.spend(fresh.clone(), bytes) {
+            self.density.set_sample(fresh, bytes);
             run.start += GROUP_PAGES;
             if run.is_empty() || is_small || !self.density.vouches_for(bytes) {
                 return;

@@ -76,7 +76,7 @@ pub fn claim(wanted: &Path, name: &mut Path) -> Result<TraceFile, Errno> {
             continue;
         }
         let mut buffer = [0; MAX_RECORD];
-        let start = file.descriptor.read_start(&mut buffer)?;
+        let start = file.descriptor.read_at(0, &mut buffer)?;
         match writer_of(start) {
             // A parent holds no lock while it is in `exec`.
             Some(writer) if writer == pid || (is_free && writer != parent_id()) => {
