@@ -1,6 +1,6 @@
 //! The largest cause of a process's size, in the sentences that open the report and the picture.
 
-use dfwmalloc_cli::display::{Bytes, Count, Percent, shorten};
+use dfwmalloc_cli::display::{Bytes, Count, Percent, counted, shorten};
 use dfwmalloc_protocol::dump::{Mapped, Metadata, Part};
 
 use crate::ledger::DOMINANT;
@@ -324,8 +324,4 @@ pub fn label(mapped: &Mapped) -> String {
         (_, name) if name.chars().count() > 48 => format!("…/{}", name.rsplit('/').next().unwrap_or(name)),
         (_, name) => name.into(),
     }
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", Count(count), if count == 1 { "" } else { "s" })
 }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use dfwmalloc_cli::display::Count;
+use dfwmalloc_cli::display::counted;
 use dfwmalloc_protocol::dump::{GlibcArena, Metadata, PYTHON_ARENA, Packing, Row, Thread};
 
 use crate::{RowView, Usage};
@@ -156,11 +156,7 @@ impl Arena<'_> {
     /// Whose it is, where no thread can be named: `main, 2 threads`, or Python's.
     pub fn role(&self) -> Option<String> {
         let Some(GlibcArena { threads, .. }) = self.glibc else { return self.interpreter() };
-        let threads = match threads {
-            0 => "no thread now".into(),
-            1 => "1 thread".into(),
-            count => format!("{} threads", Count(count)),
-        };
+        let threads = if threads == 0 { "no thread now".into() } else { counted(threads, "thread") };
         Some(if self.id == 0 { format!("main, {threads}") } else { threads })
     }
 

@@ -50,6 +50,11 @@ impl fmt::Display for Count {
     }
 }
 
+/// `1 block`, `2,000 blocks`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", Count(count), if count == 1 { "" } else { "s" })
+}
+
 /// A share from 0 to 100. It prints as `0%` or `100%` only when it is exactly that.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Percent(pub f64);

@@ -6,17 +6,13 @@ use std::collections::BTreeMap;
 use dfwmalloc_analysis::{
     Analysis, Arena, Cause, Class, Diagnosis, History, Site, Usage, Verdict, past_wrappers, split_frame,
 };
+pub use dfwmalloc_cli::display::counted;
 use dfwmalloc_cli::display::{Bytes, Count, Percent, SignedBytes, printable, shorten};
 use dfwmalloc_protocol::dump::Metadata;
 
 /// No text from a dump is longer than this in the output.
 pub const TEXT_LIMIT: usize = 400;
 const NAMING_FRAMES: usize = 6;
-
-/// `1 block`, `2,000 blocks`.
-pub fn counted(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", Count(count), if count == 1 { "" } else { "s" })
-}
 
 /// A size with no needless decimal: `4 KiB`.
 pub fn round_size(bytes: u64) -> String {

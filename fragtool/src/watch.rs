@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use dfwmalloc_cli::display::counted;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::capture;
@@ -54,7 +55,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
             Event::Deadline => series.step(&process, &args.capture)?,
         }
     };
-    let plural = if series.count() == 1 { "" } else { "s" };
-    crate::say(format_args!("{reason} after {} dump{plural}", series.count()));
+    crate::say(format_args!("{reason} after {}", counted(series.count(), "dump")));
     Ok(ExitCode::SUCCESS)
 }

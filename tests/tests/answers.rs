@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use dfwmalloc_tests::{Target, program, stdout_of};
+use dfwmalloc_tests::{Target, assert_mentions, json_of, list, saved, stdout_of, tool, tool_on};
 
 const PAGES: u64 = 2048;
 const PAGE: u64 = 4096;
@@ -29,14 +29,8 @@ fn survivors(id: u32, address: u64, slot_size: u64, name: &str) -> String {
 }
 
 fn answer(command: &str, dumps: &[String]) -> String {
-    let (folder, mut tool) = (tempfile::tempdir().unwrap(), program("dfwmalloc-fragtool"));
-    tool.arg(command);
-    for (index, text) in dumps.iter().enumerate() {
-        let path = folder.path().join(format!("dump-{index}"));
-        std::fs::write(&path, text).unwrap();
-        tool.arg(path);
-    }
-    stdout_of(&mut tool)
+    let files = Vec::from_iter(dumps.iter().map(saved));
+    stdout_of(tool(&[command]).args(files.iter().map(|file| file.path())))
 }
 
 #[test]
@@ -49,20 +43,17 @@ fn a_repack_names_the_type_that_pins_its_own_class() {
         )
     };
     let cxx = report("c++ - shop::Session", "c++ - shop::Cart");
-    for line in [
+    let lines = [
         "Repack 32 B, above all each shop::Session\n",
         "Repack 64 B, above all each shop::Cart\n",
         "Repack 128 B: copy all survivors",
         "dfwmalloc_move",
-    ] {
-        assert!(cxx.contains(line), "{line}\n{cxx}");
-    }
+    ];
+    assert_mentions(&cxx, &lines);
     assert!(!cxx.contains("Start with") && !cxx.contains("pickle"), "{cxx}");
 
     let python = report("python - float", "python shop Offer");
-    for line in ["Repack 32 B, above all each float\n", "pickle them all", "Start with Offer"] {
-        assert!(python.contains(line), "{line}\n{python}");
-    }
+    assert_mentions(&python, &["Repack 32 B, above all each float\n", "through pickle", "Start with Offer"]);
     assert!(!python.contains("dfwmalloc_move"), "{python}");
 }
 
@@ -85,13 +76,10 @@ fn diff_offers_call_sites_only_on_our_library() {
 #[test]
 fn a_tree_is_read_where_no_thread_can_be_started() {
     // The child gets the input too, and so ends with the target.
-    let mut target = Target::start(Command::new("sh").args(["-c", "(echo ready; read line); exit"]));
-    target.expect("ready");
-    let mut tool = program("dfwmalloc-fragtool");
+    let target = Target::ready(Command::new("sh").args(["-c", "(echo ready; read line); exit"]));
     // No thread stack of this size can be mapped.
-    tool.env("RUST_MIN_STACK", (1u64 << 60).to_string());
-    let text = stdout_of(tool.args(["report", "--json", "--tree", &target.pid().to_string()]));
-    let report: serde_json::Value = serde_json::from_str(&text).unwrap();
-    let processes = report["processes"].as_array().unwrap();
-    assert!(processes.len() == 2 && processes.iter().all(|it| it["error"].is_null()), "{text}");
+    let too_large = (1u64 << 60).to_string();
+    let report = json_of(tool_on(target.pid(), &["report", "--tree"]).env("RUST_MIN_STACK", too_large));
+    let processes = list(&report["processes"]);
+    assert!(processes.len() == 2 && processes.iter().all(|it| it["error"].is_null()), "{report}");
 }

@@ -14,8 +14,6 @@ use super::Report;
 const LINES: usize = 4;
 const UNNAMED_LINES: usize = 2;
 const NAME_WIDTH: usize = 28;
-/// How to repack Python's objects. A copy made while the original lives would fill one of the holes.
-const HOW: &str = "pickle them all, drop them, and load them again.";
 const COLLECT: &str = "Call gc.collect(), which empties Python's free lists";
 
 pub fn write(out: &mut dyn Write, report: &Report<'_>) -> io::Result<()> {
@@ -137,6 +135,8 @@ pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
              This saving is part of that of repacking."
         );
     }
+    // A copy made while the original lives would fill one of the holes.
+    const HOW: &str = "pickle them all, drop them, and load them again.";
     match analysis.worst_type().filter(|(worst, _)| worst.language == "python") {
         Some((worst, holding)) if worst.name.ends_with(Python::ON_FREE_LIST) => match holding.pinned {
             pinned if pinned > remedy.bytes / 10 * 9 => COLLECT.into(),
@@ -153,9 +153,10 @@ pub fn advice(remedy: &Remedy, analysis: &Analysis<'_>) -> String {
 pub fn advice_for_class(class: Class, analysis: &Analysis<'_>) -> Option<String> {
     let (worst, _) = analysis.worst_type_in(class)?;
     let how = match &*worst.language {
-        "python" if worst.name.ends_with(Python::ON_FREE_LIST) => COLLECT.into(),
-        "python" => format!("To do so, {HOW}"),
-        _ => "To do so, copy all survivors, then free the originals.".into(),
+        "python" if worst.name.ends_with(Python::ON_FREE_LIST) => COLLECT,
+        // Unlike in Python's pools, the originals go last: a slot that was just freed is the next one handed out.
+        "python" => "To do so, copy all through pickle, then drop the originals.",
+        _ => "To do so, copy all survivors, then free the originals.",
     };
     Some(format!("Repack {class}, above all each {}\n{how}", shorten(&worst.name, NAME_WIDTH)))
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use dfwmalloc_analysis::{Analysis, Plan, PlannedSite, frames_at, module_at, split_frame};
-use dfwmalloc_cli::display::Bytes;
+use dfwmalloc_cli::display::{Bytes, counted};
 use dfwmalloc_cli::output;
 use dfwmalloc_program::file_name;
 use dfwmalloc_protocol::dump::{Metadata, Module};
@@ -30,12 +30,12 @@ pub fn save(analysis: &Analysis<'_>, path: Option<&Path>) -> Result<()> {
     ensure!(text.len() <= plan::MAX_LENGTH, "the plan would be beyond the limit of 1 MiB");
     output::write_to(path, |out| out.write_all(text.as_bytes()))?;
     plan.omissions.iter().for_each(|reason| say(format_args!("sites were left out, because {reason}")));
-    match plan.pools.len() {
-        0 => say("the plan is empty: moving sites would save too little. `report` says what else may help"),
-        1 => say(format_args!("the plan has 1 pool, and should save about {}", Bytes(plan.saving()))),
-        pools => {
-            say(format_args!("the plan has {pools} pools, and should save about {}", Bytes(plan.saving())))
+    let (pools, saving) = (counted(plan.pools.len() as u64, "pool"), Bytes(plan.saving()));
+    match plan.pools.is_empty() {
+        true => {
+            say("the plan is empty: moving sites would save too little. `report` says what else may help")
         }
+        false => say(format_args!("the plan has {pools}, and should save about {saving}")),
     }
     Ok(())
 }
