@@ -70,3 +70,6 @@ pub fn futex_wake_one(_: &AtomicU32) {
     let _guard = FUTEX.0.lock().unwrap();
     FUTEX.1.notify_one();
 }
+
+/// A hint to the processor, which changes no outcome.
+pub fn prepare_to_write(_: &AtomicUsize) {}

@@ -103,13 +103,15 @@ impl Density {
         self.credit.get() > 0
     }
 
-    /// Returns whether `bytes` may go on huge pages, and charges for them. `fresh` is a part that can be the sample.
-    pub fn spend(&self, fresh: Range<usize>, bytes: usize) -> bool {
-        if !self.has_credit() || !self.vouches_for(bytes) {
+    /// Returns whether `bytes` may go on huge pages, and charges for them: with `may_all_be_wasted`, in full and in
+    /// advance. `fresh` is a part that can be the sample.
+    pub fn spend(&self, fresh: Range<usize>, bytes: usize, may_all_be_wasted: bool) -> bool {
+        let (price, deposit) = if may_all_be_wasted { (bytes, bytes) } else { (bytes.min(MOST_CHARGED), 1) };
+        if self.credit.get() < deposit || !self.vouches_for(bytes) {
             return false;
         }
-        self.credit.update(|credit| credit.saturating_sub(bytes.min(MOST_CHARGED)));
-        self.set_sample(if self.has_credit() { 0..0 } else { fresh }, bytes);
+        self.credit.update(|credit| credit.saturating_sub(price));
+        self.set_sample(if self.credit.get() >= deposit { 0..0 } else { fresh }, bytes);
         self.is_sample_on_huge_pages.set(true);
         true
     }

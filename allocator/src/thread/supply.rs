@@ -12,7 +12,7 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::os::sync::{AtomicPtr, light_barrier};
+use crate::os::sync::{AtomicPtr, light_barrier, prepare_to_write};
 use crate::store::entry::{CLAIMED, Entry};
 
 /// `pop` and `push` are for the owner. Everything else needs the cache's lock; only `claim` and
@@ -45,6 +45,8 @@ impl Supply<'_> {
         light_barrier();
         let value = entry.load(Relaxed);
         if value as isize > 0 {
+            // SAFETY: the zero entry lies below this one, at the lowest.
+            prepare_to_write(unsafe { &*below.sub(1) });
             return Some(value);
         }
         self.top.store(top, Release);

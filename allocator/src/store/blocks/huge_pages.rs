@@ -20,7 +20,7 @@ impl Blocks {
         let is_dense = || {
             density.is_none_or(|density| {
                 density.judge();
-                density.spend(block.range(), HUGE_PAGE_SIZE)
+                density.spend(block.range(), HUGE_PAGE_SIZE, false)
             })
         };
         if self.could_start_huge_page(block) && is_dense() {

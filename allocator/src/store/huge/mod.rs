@@ -64,7 +64,7 @@ impl Table {
         self.density.judge();
         // Its start may be all that is written, and its end may be room for growth.
         let sample = fresh.start + fresh.len() / 4 / PAGE_SIZE * PAGE_SIZE..fresh.end;
-        let is_dense = self.density.spend(sample.clone(), fresh.len());
+        let is_dense = self.density.spend(sample.clone(), fresh.len(), false);
         if !is_dense {
             self.density.set_sample(sample, fresh.len());
         }

@@ -19,18 +19,19 @@ impl Regular {
         }
         let (bytes, is_small) =
             (run.len() * PAGE_SIZE, !(HUGE_PAGES_FROM..).contains(&self.usage.used.get()));
-        // A large zeroed block is often a table that stays mostly empty.
-        if !settings::huge_pages_allowed() || (zeroed && pages.len() >= GROUP_PAGES) {
+        if !settings::huge_pages_allowed() {
             return;
         }
         if !is_small {
             self.density.judge();
         }
         let fresh = self.addresses(run.start..run.end.min(pages.end));
-        if is_small || !self.density.spend(fresh.clone(), bytes) {
+        // A large zeroed block is often a table that gets a few writes all over.
+        let may_be_table = zeroed && pages.len() >= GROUP_PAGES;
+        if is_small || !self.density.spend(fresh.clone(), bytes, may_be_table) {
             self.density.set_sample(fresh, bytes);
             run.start += GROUP_PAGES;
-            if run.is_empty() || is_small || !self.density.vouches_for(bytes) {
+            if run.is_empty() || is_small || may_be_table || !self.density.vouches_for(bytes) {
                 return;
             }
         }

@@ -47,13 +47,15 @@ impl Regular {
         true
     }
 
-    /// Gives back about `wanted` bytes, and returns how many it did. Whole groups go first: they split no huge page.
+    /// Gives back about `wanted` bytes, and returns how many it did. The groups with the most free pages go first: each
+    /// costs the split of a huge page, unless it goes whole.
     pub fn give_back(&self, wanted: usize) -> usize {
-        let is_whole =
-            |index: &usize| self.table().group(*index).dirty.iter().all(|word| word.get() == u64::MAX);
-        let groups = || self.dirty_groups_in(0..self.group_count());
+        let groups_with = |least: usize| {
+            let has_enough = move |index: &usize| self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= least;
+            self.dirty_groups_in(0..self.group_count()).filter(has_enough)
+        };
         let mut bytes = 0;
-        for index in groups().filter(is_whole).chain(groups()) {
+        for index in [GROUP_PAGES, GROUP_PAGES / 2, GROUP_PAGES / 4, 0].into_iter().flat_map(groups_with) {
             // If the program has locked its memory, the other groups would only be refused too.
             let Some(purged) = (bytes < wanted).then(|| self.purge_group(index, false)).flatten() else {
                 break;
