@@ -122,7 +122,7 @@ pub fn from_core(path: &Path, options: &Options) -> Result<Vec<u8>> {
 /// The last step for a dump that a process wrote as it exited.
 pub fn complete(dump: Vec<u8>, files: &Files) -> Result<Vec<u8>> {
     let draft = reopen(dump)?;
-    check(&draft)?;
+    check(draft.parse())?;
     finish(draft, files)
 }
 
@@ -154,7 +154,7 @@ fn by_signal(process: &Process, beacon: Beacon, options: &Options, deadline: Ins
         live.inspect(options.is_quiet, |subject| fill(subject, answer.take(), options, None))
     });
     // A whole answer counts even if the process has exited since.
-    finish(answer.map_or(filled, |draft| check(&draft).map(|_| draft))?, &files)
+    finish(answer.map_or(filled, |draft| check(draft.parse()).map(|_| draft))?, &files)
 }
 
 fn from_memory(
@@ -182,9 +182,11 @@ fn fill(subject: &mut Subject, answer: Option<Draft>, options: &Options, kin: Op
         Some(draft) if draft.has_rows() || !loaded.is_ours_displaced => heap::Reading { draft, glibc: None },
         _ => heap::read(subject, &loaded)?,
     };
-    let mut dump = check(&draft)?;
     let chunks = glibc.iter().flat_map(dfwmalloc_glibc::Heap::used_blocks);
-    objects::add(&mut draft, &mut dump, subject, chunks, kin);
+    let parsed = objects::add(&mut draft, subject, chunks, kin);
+    // It is larger than the parsed rows, which can then have its memory.
+    drop(glibc);
+    let dump = check(parsed.map_or_else(|| draft.parse(), Ok))?;
     let malloc_ahead = loaded.is_ours_displaced.then(|| loaded.likeliest());
     draft.notes(crate::accounting::measure(&dump, subject, malloc_ahead, !options.is_in_tree));
     Ok(draft)
@@ -194,9 +196,9 @@ fn reopen(dump: Vec<u8>) -> Result<Draft> {
     Draft::reopen(dump).context("the answer is not a dump. Try --no-signal")
 }
 
-/// Reads the rows of `malloc` back, and says if some are missing.
-fn check(draft: &Draft) -> Result<Dump> {
-    let dump = draft.parse().map_err(|error| {
+/// Refuses rows that contradict each other, and says if some are missing.
+fn check(parsed: Result<Dump, reader::Error>) -> Result<Dump> {
+    let dump = parsed.map_err(|error| {
         anyhow!("the heap's metadata is damaged: its dump would contradict itself ({error})")
     })?;
     if let count @ 1.. = dump.metadata().skipped {

@@ -10,33 +10,39 @@ use super::subject::Subject;
 use crate::process::pagemap::SharedPages;
 use crate::say;
 
-/// `chunks` are the used blocks of glibc's heap, if the dump is of that.
+/// `chunks` are the used blocks of glibc's heap, if the dump is of that. Returns all rows, if they had to be read.
 pub fn add(
     draft: &mut Draft,
-    dump: &mut Dump,
     subject: &mut Subject,
     chunks: impl Iterator<Item = (u64, u64)>,
     kin: Option<&Kin>,
-) {
+) -> Option<Dump> {
     let missing = match subject.closed {
         Some(why) => {
-            dfwmalloc_types::note_unread(draft, subject.areas, "the process's memory is closed to the tool")
-                .map(|python| format!("the dump lacks the pools and types of {}: {why}", python.name))
+            let python = dfwmalloc_types::note_unread(
+                draft,
+                subject.areas,
+                "the process's memory is closed to the tool",
+            )?;
+            format!("the dump lacks the pools and types of {}: {why}", python.name)
         }
-        None => read(draft, dump, subject, chunks, kin)
-            .err()
-            .map(|_| "the types could not be named in time. Raise --timeout".into()),
+        None => match read(draft, subject, chunks, kin) {
+            Ok(dump) => return dump,
+            Err(OutOfTime) => "the types could not be named in time. Raise --timeout".into(),
+        },
     };
-    missing.filter(|_| !subject.is_quiet).into_iter().for_each(say);
+    if !subject.is_quiet {
+        say(missing);
+    }
+    None
 }
 
 fn read(
     draft: &mut Draft,
-    dump: &mut Dump,
     subject: &mut Subject,
     chunks: impl Iterator<Item = (u64, u64)>,
     kin: Option<&Kin>,
-) -> Result<(), OutOfTime> {
+) -> Result<Option<Dump>, OutOfTime> {
     let mut shared = subject.process.and_then(SharedPages::of);
     let mut progress = Progress::new(subject.is_quiet);
     let options = Options {
@@ -46,5 +52,5 @@ fn read(
         progress: &mut |done, all| progress.show(done, all),
     };
     let mut program = Program::new(subject.source, subject.areas, subject.files);
-    dfwmalloc_types::complete(draft, dump, &mut program, chunks, options)
+    dfwmalloc_types::complete(draft, &mut program, chunks, options)
 }

@@ -61,38 +61,37 @@ pub struct Options<'a> {
 #[derive(Debug)]
 pub struct OutOfTime;
 
-/// Adds Python's pools and the types to a draft. That of a plain C program stays as it is. `dump` is what the draft
-/// says, and gets the pools too.
+/// Adds Python's pools and the types to a draft. Returns the rows of both heaps, which it had to read for that. The
+/// draft of a plain C program stays as it is, and unread.
 ///
 /// `chunks` are the used blocks of glibc's heap, in address order: what `malloc` returned, and the usable bytes.
 pub fn complete(
     draft: &mut Draft,
-    dump: &mut Dump,
     program: &mut Program<'_>,
     chunks: impl Iterator<Item = (u64, u64)>,
     options: Options<'_>,
-) -> Result<(), OutOfTime> {
+) -> Result<Option<Dump>, OutOfTime> {
     let found = dfwmalloc_python::find(program);
     if found.is_none() && !cxx::is_in_program(program) {
-        return Ok(());
+        return Ok(None);
     }
+    // Whoever reads this draft next will say what is wrong with it.
+    let Ok(mut dump) = draft.parse() else { return Ok(None) };
     let sharing = options.kin.map(|kin| Sharing { pools: &kin.pools, is_shared: &mut *options.is_shared });
-    let mut python = found.map(|found| found.read(program, dump, sharing, options.progress));
+    let mut python = found.map(|found| found.read(program, &dump, sharing, options.progress));
     if let Some(python) = &python {
         let mut all = [dump.rows(), &python.rows].concat();
         // This sort merges the two runs, and so is quicker than the one that would follow.
         all.sort_by_key(|row| row.address);
-        if let Ok(whole) = Dump::new(dump.metadata().clone(), all) {
-            *dump = whole;
-        }
+        dump = Dump::new(dump.metadata().clone(), all).unwrap_or(dump);
     }
     let naming =
-        name(program, &Analysis::new(dump), python.as_mut(), chunks, options.is_shared, options.most_pages);
+        name(program, &Analysis::new(&dump), python.as_mut(), chunks, options.is_shared, options.most_pages);
     draft.append(|writer| {
         python.iter().for_each(|it| it.summary.write(&it.rows, writer));
         naming.iter().for_each(|it| it.write(writer));
     });
-    naming.map(drop).ok_or(OutOfTime)
+    naming.map(|_| Some(dump)).ok_or(OutOfTime)
 }
 
 /// For a process whose memory cannot be read: if it runs Python, notes in its dump that this heap is missing, and

@@ -166,13 +166,11 @@ impl Process {
              1,0,{SLOTS:#x},{row}\n# end: 1\n"
         );
         let mut draft = Draft::reopen(text.into()).unwrap();
-        let mut dump = draft.parse().unwrap();
         let areas = self.memory.areas.clone();
         let mut program = Program::new(&mut self.memory, &areas, Files::NONE);
         let is_shared = &mut |page| self.shared.contains(&(page * PAGE));
         let options = Options { most_pages, kin, is_shared, progress: &mut |_, _| {} };
-        let outcome =
-            dfwmalloc_types::complete(&mut draft, &mut dump, &mut program, std::iter::empty(), options);
+        let outcome = dfwmalloc_types::complete(&mut draft, &mut program, std::iter::empty(), options);
         (draft.parse().unwrap(), outcome.is_ok())
     }
 
