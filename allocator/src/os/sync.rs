@@ -24,5 +24,7 @@ pub fn light_barrier() {
 pub fn prepare_to_write(word: &AtomicUsize) {
     let address = word.load(Ordering::Relaxed);
     // SAFETY: a prefetch never faults, and x86-64 processors that lack this one ignore it.
-    unsafe { core::arch::asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+    unsafe {
+        core::arch::asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags))
+    };
 }

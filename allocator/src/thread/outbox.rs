@@ -15,10 +15,9 @@ use crate::store::arena::{self, Arena, registry};
 use crate::store::parcel::Parcel;
 
 /// How many parcels are being filled. Beyond that many arenas, some share a parcel.
-const BUCKETS: usize = 32;
-/// How many more can wait in inboxes.
-const ON_THEIR_WAY: usize = 8;
-pub const PARCEL_COUNT: usize = BUCKETS + ON_THEIR_WAY;
+const BUCKETS: usize = 8;
+/// As many again can be on their way.
+pub const PARCEL_COUNT: usize = 2 * BUCKETS;
 /// A parcel is sent once it holds this much, even if it has room for more slots.
 const MAX_BYTES: u32 = 128 << 10;
 
@@ -28,7 +27,7 @@ pub struct Outbox {
     filling: [Link<Parcel>; BUCKETS],
     bytes: [Field<u32>; BUCKETS],
     /// The other parcels. Those that are not empty wait in an inbox.
-    others: [Link<Parcel>; ON_THEIR_WAY],
+    others: [Link<Parcel>; BUCKETS],
 }
 
 impl Cache {

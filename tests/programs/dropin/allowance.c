@@ -133,11 +133,50 @@ static void workers_share_one_allowance(void) {
     COMPARE(status_bytes("VmHWM:"), <, 96 * MIB);
 }
 
-/* Beyond that, what a sleeping worker has to spare teaches nothing. */
+/* Beyond that, it learns nothing from faults that no allowance could have saved. */
 static void large_turns_keep_one_request(void) {
     struct pile pile = pile_of(HEAP, 1000);
-    for (size_t request = 0; request < 8; request++) run_on(request % 2, fill_and_empty, &pile);
-    COMPARE(status_bytes("VmHWM:"), <, HEAP + HEAP * 2 / 5);
+    for (size_t request = 0; request < 9; request++) run_on(request % 3, fill_and_empty, &pile);
+    COMPARE(status_bytes("VmHWM:"), <, HEAP + HEAP * 3 / 10);
+}
+
+/* The lowest empty blocks go back first, because they are the oldest. */
+static void resident_blocks_serve_before_purged_ones(void) {
+    struct pile purged = pile_of(MIB, 208), kept = pile_of(MIB, 208), later = pile_of(MIB, 208);
+    fill(&purged), fill(&kept), filled(208, 1);
+    empty_in_steps(&purged, 1);
+    malloc_trim(0);
+    empty_in_steps(&kept, 1);
+    long long before = page_faults();
+    fill(&later);
+    COMPARE(page_faults() - before, <, 128);
+}
+
+static sem_t may_end[2];
+
+static void *allocate_and_wait(void *number) {
+    void *block = filled(100, 1);
+    sem_post(&done);
+    while (sem_wait(&may_end[(size_t)number])) continue;
+    return block;
+}
+
+static void *replace_block(void *block) {
+    free(block);
+    return filled(100, 1);
+}
+
+/* It is not the cache that was given up last. */
+static void successor_gets_the_cache_that_owns_its_blocks(void) {
+    pthread_t threads[2];
+    void *blocks[2];
+    for (size_t i = 0; i < 2; i++) {
+        threads[i] = start_thread(allocate_and_wait, (void *)i);
+        while (sem_wait(&done)) continue;
+    }
+    for (size_t i = 0; i < 2; i++) sem_post(&may_end[i]), blocks[i] = join(threads[i]);
+    COMPARE(ARENA_OF(blocks[0]), !=, ARENA_OF(blocks[1]));
+    COMPARE(ARENA_OF(in_thread(replace_block, blocks[0])), ==, ARENA_OF(blocks[0]));
 }
 
 /* Under half of these pages are free, so `free` leaves them. Growth in another size takes them. */
@@ -311,6 +350,7 @@ static void runs_in_a_small_address_space(void) {
 }
 
 MAIN(CASE(large_turns_keep_one_request), CASE(growth_sweeps_between_survivors),
+     CASE(resident_blocks_serve_before_purged_ones), CASE(successor_gets_the_cache_that_owns_its_blocks),
      CASE(free_gives_back_in_any_order), CASE(free_gives_back_for_another_thread), CASE(free_gives_back_address_space),
      CASE(reuse_is_learned), CASE(workers_share_one_allowance), CASE(shrunk_blocks_give_up_their_room),
      CASE(many_shrunk_huge_blocks), CASE(growth_after_own_advice), CASE(aligned_gaps_are_found_again),

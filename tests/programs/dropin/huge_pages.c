@@ -31,6 +31,36 @@ static void full_buffers_get_huge_pages(void) {
     }
 }
 
+/* Their contents vouch for the next ones, even if the program has protected them. Zeros cannot, so samples go on. */
+static void full_buffers_need_no_more_samples(void) {
+    need_huge_pages();
+    for (int byte = 1; byte >= 0; byte--) {
+        size_t on_small_pages = 0;
+        for (size_t count = 0; count < 128; count++) {
+            char *block = memset(opaque(aligned_alloc(MIB, MIB)), byte, MIB);
+            on_small_pages += count >= 16 && !wants_huge_pages(block);
+            CHECK(mprotect(block, MIB, PROT_NONE) == 0);
+        }
+        COMPARE(on_small_pages, <=, byte ? 0 : 16);
+        COMPARE(on_small_pages, >=, byte ? 0 : 8);
+    }
+}
+
+/* A zeroed block gets huge pages only while all of it may be wasted. */
+static void zeroed_tables_stay_within_the_credit(void) {
+    need_huge_pages();
+    size_t advised = 0;
+    for (size_t count = 0; count < 24; count++)
+        advised += wants_huge_pages((char *)memset(opaque(calloc(1, 4 * MIB)), 1, 4 * MIB) + 3 * MIB);
+    COMPARE(advised, >=, 16);
+    long long before = resident();
+    for (size_t count = 0; count < 20; count++) {
+        char *table = opaque(calloc(1, 12 * MIB));
+        for (size_t at = 0; at < 12 * MIB; at += MIB) table[at] = 1;
+    }
+    COMPARE(resident() - before, <, 20 * MIB);
+}
+
 /* The same size is first filled and then barely touched, twice over. */
 static void roomy_buffers_stay_small(void) {
     for (size_t i = 0; i < 2 * COUNT(LARGE_SIZES); i++) {
@@ -128,7 +158,8 @@ static void partly_free_huge_pages_are_split(void) {
     COMPARE(10 * are_huge, <=, were_huge);
 }
 
-MAIN(CASE(regular_heap_stays_sound_in_tides),
+MAIN(CASE(regular_heap_stays_sound_in_tides), CASE(full_buffers_need_no_more_samples),
+     CASE(zeroed_tables_stay_within_the_credit),
      CASE(roomy_growth_stays_small), CASE(huge_page_that_went_back_is_chosen_again),
      CASE(full_buffers_get_huge_pages), CASE(roomy_buffers_stay_small), CASE(pages_that_go_back_lose_the_advice),
      CASE(partly_free_huge_pages_are_split))

@@ -59,6 +59,8 @@ mod allowance {
         reuse_is_learned,
         large_turns_keep_one_request,
         growth_sweeps_between_survivors,
+        resident_blocks_serve_before_purged_ones,
+        successor_gets_the_cache_that_owns_its_blocks,
         workers_share_one_allowance,
         shrunk_blocks_give_up_their_room,
         many_shrunk_huge_blocks,
@@ -80,6 +82,8 @@ mod allowance {
 mod huge_pages {
     cases!("huge_pages.c" on USUAL_POLICY:
         full_buffers_get_huge_pages,
+        full_buffers_need_no_more_samples,
+        zeroed_tables_stay_within_the_credit,
         roomy_buffers_stay_small,
         roomy_growth_stays_small,
         regular_heap_stays_sound_in_tides,

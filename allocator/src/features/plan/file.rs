@@ -59,6 +59,7 @@ fn contents(file: Descriptor) -> Result<&'static [u8], Refusal> {
             let room = os::map_metadata(size).ok_or(Refusal::NoMemory)?;
             // SAFETY: just mapped, and never unmapped.
             file.read_at(0, unsafe { core::slice::from_raw_parts_mut(room as *mut u8, size) })
+                .map(|bytes| &*bytes)
                 .map_err(Refusal::Unreadable)
         }
         _ => Err(Refusal::TooLong),

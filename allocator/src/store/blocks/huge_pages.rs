@@ -8,6 +8,10 @@ use crate::base::config::HUGE_PAGES_FROM;
 use crate::base::size_class::SizeClass;
 use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
 use crate::store::allowance;
+use crate::store::density::Density;
+
+/// Heaps of smaller blocks stay small, because each size class soon moves on from them.
+const SMALLEST_BLOCK: usize = 64 << 10;
 
 impl Blocks {
     /// For a block that a class has just taken. The first block in a huge page decides for all.
@@ -15,13 +19,13 @@ impl Blocks {
         if block.pages() == 0 || block.touched() != [0; 4] {
             return;
         }
-        // Each use of a small slot touches its page. Large ones may be buffers that stay mostly untouched.
-        let density = (class.size() > PAGE_SIZE).then(|| &self.densities[class.index()]);
-        let is_dense = || {
-            density.is_none_or(|density| {
+        let density = self.density_of(class);
+        let is_dense = || match density {
+            None => !self.follows_roomy_blocks(block),
+            Some(density) => {
                 density.judge();
                 density.spend(block.range(), HUGE_PAGE_SIZE, false)
-            })
+            }
         };
         if self.could_start_huge_page(block) && is_dense() {
             self.start_huge_page(block);
@@ -30,12 +34,27 @@ impl Blocks {
         }
     }
 
+    /// Each use of a small slot touches its page. Large ones may be buffers that stay mostly untouched.
+    fn density_of(&self, class: SizeClass) -> Option<&Density> {
+        (class.size() > PAGE_SIZE).then(|| &self.densities[class.index()])
+    }
+
+    /// Whether over a quarter of the huge page before this block has large slots that are not known to be filled. The
+    /// next is likely to get the same mixture.
+    fn follows_roomy_blocks(&self, block: Block) -> bool {
+        let (heap, count) = (self.heap(block.id.heap()), HUGE_PAGE_SIZE / block.size());
+        let before = (block.id.index().saturating_sub(count)..block.id.index())
+            .map(|index| heap.block(index).descriptor);
+        let densities = before.filter(|it| it.state().in_use()).filter_map(|it| self.density_of(it.class()));
+        4 * densities.filter(|density| !density.vouches_for(HUGE_PAGE_SIZE)).count() > count
+    }
+
     fn could_start_huge_page(&self, block: Block) -> bool {
         let heap = self.heap(block.id.heap());
-        // Each heap on huge pages wastes half of one. So the first in a heap waits until the arena is larger still.
-        let large = HUGE_PAGES_FROM * if block.id.index() == 0 { 8 } else { 1 };
+        // Each heap on huge pages wastes half of one. One that is new has yet to show that it will grow.
+        let large = HUGE_PAGES_FROM * if block.id.index() == 0 { 8 } else { 2 };
         // Control blocks cannot use a reserve, but can do with one page fault in 512.
-        let is_large = (self.usage.used.get() >= large && block.size() >= 64 << 10)
+        let is_large = (self.usage.used.get() >= large && block.size() >= SMALLEST_BLOCK)
             || (settings::has_reserve() && allowance::spare() >= 4 * HUGE_PAGE_SIZE);
         let is_clean = |index| {
             let other = heap.block(index);

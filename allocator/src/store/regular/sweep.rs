@@ -51,7 +51,9 @@ impl Regular {
     /// costs the split of a huge page, unless it goes whole.
     pub fn give_back(&self, wanted: usize) -> usize {
         let groups_with = |least: usize| {
-            let has_enough = move |index: &usize| self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= least;
+            let has_enough = move |index: &usize| {
+                self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= least
+            };
             self.dirty_groups_in(0..self.group_count()).filter(has_enough)
         };
         let mut bytes = 0;
