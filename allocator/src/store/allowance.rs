@@ -5,11 +5,11 @@
 //! resident ≤ max(needed × 17/16, learned) + base
 //! learned  ≤ max(recent peak of needed × 4/3, 64 MiB)
 //! ```
-//! `learned` starts at zero. It rises whenever a heap has to fault in again what this limit took from it, unless so much
-//! was taken from others since that no `learned` could have kept it. Each heap reports its figures in steps, so that the
-//! totals are seldom written.
+//! `learned` starts at zero, and rises whenever a heap has to fault in again what this limit took from it: see
+//! `Usage::learn_from`. While the program only frees, scattered pages get some grace: see [`excess`]. Each heap reports
+//! its figures in steps, so that the totals are seldom written.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::base::field::Field;
 use crate::os::{HUGE_PAGE_SIZE, settings};
@@ -18,6 +18,8 @@ use crate::os::{HUGE_PAGE_SIZE, settings};
 const BASE_ALLOWANCE: usize = 4 << 20;
 /// What a process may learn however little it needs at once, such as a pool whose workers take small requests in turn.
 const LEARNABLE_BY_ANY: usize = 64 << 20;
+/// The grace is a quarter of the recent peak, up to this.
+const MOST_GRACE: usize = 16 << 20;
 /// A heap reports once its figures have changed by this much.
 const REPORT_STEP: usize = 512 << 10;
 
@@ -27,11 +29,13 @@ struct Totals {
     spare: AtomicUsize,
     learned: AtomicUsize,
     growth: AtomicUsize,
-    /// All bytes that the limit has ever taken. It wraps around.
+    /// The sum of the heaps' `taken_early`.
     taken_early: AtomicUsize,
     /// The most that was needed since the latest timed pass, and between that one and the one before.
     peak: AtomicUsize,
     earlier_peak: AtomicUsize,
+    /// The grace has not been enough since the process last grew.
+    is_grace_over: AtomicBool,
 }
 
 // SAFETY: it consists of atomic integers.
@@ -56,23 +60,38 @@ fn needed() -> usize {
     resident().saturating_sub(spare())
 }
 
+fn recent_peak() -> usize {
+    TOTALS.peak.load(Relaxed).max(TOTALS.earlier_peak.load(Relaxed))
+}
+
 fn most_learned() -> usize {
-    let peak = TOTALS.peak.load(Relaxed).max(TOTALS.earlier_peak.load(Relaxed));
     match settings::TRIM_THRESHOLD.get() {
         // A program that sets a threshold has said how much it wants kept once its need has passed.
         Some(_) => needed() + needed() / 3,
-        None => (peak + peak / 3).max(LEARNABLE_BY_ANY),
+        None => (recent_peak() + recent_peak() / 3).max(LEARNABLE_BY_ANY),
     }
 }
 
-/// How many bytes should go back now. It is a little more than the limit demands, so that they go in batches.
-pub fn excess() -> usize {
-    let (needed, base) = (needed(), settings::TRIM_THRESHOLD.get().unwrap_or(BASE_ALLOWANCE));
+/// What should go back now.
+#[derive(Clone, Copy)]
+pub struct Excess {
+    pub bytes: usize,
+    /// Whether only whole huge pages need go.
+    pub is_whole_pages_only: bool,
+}
+
+/// It is a little more than the limit demands, so that pages go in batches. In a run of frees, a huge page that is partly
+/// free is likely to be all free soon, and then goes at a fraction of the cost. So a small excess waits for that.
+pub fn excess(change: Change) -> Option<Excess> {
+    let (needed, threshold) = (needed(), settings::TRIM_THRESHOLD.get());
+    let base = threshold.unwrap_or(BASE_ALLOWANCE);
     let limit = (needed + needed / 16).max(TOTALS.learned.load(Relaxed).min(most_learned())) + base;
-    match resident().saturating_sub(limit) {
-        0 => 0,
-        beyond => beyond + (base / 2).min(HUGE_PAGE_SIZE),
+    let beyond = resident().checked_sub(limit + 1)?;
+    if beyond > (recent_peak() / 4).min(MOST_GRACE) {
+        TOTALS.is_grace_over.store(true, Relaxed);
     }
+    let has_grace = change == Change::MoreSpare && threshold.is_none() && !TOTALS.is_grace_over.load(Relaxed);
+    Some(Excess { bytes: beyond + (base / 2).min(HUGE_PAGE_SIZE), is_whole_pages_only: has_grace })
 }
 
 /// Whether the program's own threshold covers all spare pages, so that not even time may take them.
@@ -106,8 +125,6 @@ pub struct Usage {
     reported_spare: Field<usize>,
     /// Bytes that the limit took lately, and that the heap has not grown by since.
     taken_early: Field<usize>,
-    /// The total of such bytes, at the moment when it last took some from this heap.
-    total_when_taken: Field<usize>,
     /// Bytes of room that the heap has never had before, and has not grown by yet. Faults there teach nothing.
     new_room: Field<usize>,
 }
@@ -143,6 +160,7 @@ impl Usage {
             return if spare > old_spare { Change::MoreSpare } else { Change::Harmless };
         }
         TOTALS.growth.fetch_add(touched - old_touched, Relaxed);
+        TOTALS.is_grace_over.store(false, Relaxed);
         let first_faults = self.new_room.get().min(touched - old_touched);
         self.new_room.subtract(first_faults);
         self.learn_from(touched - old_touched - first_faults, spare);
@@ -154,14 +172,19 @@ impl Usage {
         if missed == 0 {
             return;
         }
-        self.taken_early.subtract(missed);
-        let taken_since = TOTALS.taken_early.load(Relaxed).wrapping_sub(self.total_when_taken.get());
-        let wanted = match resident().saturating_add(taken_since) <= most_learned() {
-            // This heap's spare pages did not do, so it gets as many again: each lesson costs page faults.
-            true => resident() + spare,
-            false => resident().min(needed().max(LEARNABLE_BY_ANY)),
+        self.forget_taken_early(missed);
+        let wanted = match resident() + TOTALS.taken_early.load(Relaxed) <= most_learned() {
+            // The process could have kept everything. Each lesson costs page faults, so it gets more than it has now.
+            true => resident() + spare.min(resident() / 8),
+            // It could not, as when workers take turns at large requests. The spare pages of other heaps would not help.
+            false => resident().min((needed() + spare).max(LEARNABLE_BY_ANY)),
         };
         TOTALS.learned.fetch_max(wanted, Relaxed);
+    }
+
+    fn forget_taken_early(&self, bytes: usize) {
+        self.taken_early.subtract(bytes);
+        TOTALS.taken_early.fetch_sub(bytes, Relaxed);
     }
 
     /// Records that the heap is larger than it has ever been, by so many bytes.
@@ -176,14 +199,12 @@ impl Usage {
 
     /// Records that the limit took so many bytes.
     pub fn note_taken_early(&self, bytes: usize) {
-        if bytes > 0 {
-            self.taken_early.add(bytes);
-            self.total_when_taken.set(TOTALS.taken_early.fetch_add(bytes, Relaxed).wrapping_add(bytes));
-        }
+        self.taken_early.add(bytes);
+        TOTALS.taken_early.fetch_add(bytes, Relaxed);
     }
 
     /// Pages that are not missed soon would have gone by now anyway.
     pub fn begin_pass(&self) {
-        self.taken_early.update(|bytes| bytes / 2);
+        self.forget_taken_early(self.taken_early.get().div_ceil(2));
     }
 }

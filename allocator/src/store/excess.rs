@@ -17,15 +17,13 @@ pub fn give_back(change: Change, active: Option<&'static Arena>) {
     if !applies || settings::purge_delay().is_none() {
         return;
     }
-    let mut wanted = allowance::excess();
-    if wanted > 0 {
-        wanted = wanted.saturating_sub(huge::give_back_early(wanted));
-    }
+    let Some(mut excess) = allowance::excess(change) else { return };
+    excess.bytes = excess.bytes.saturating_sub(huge::give_back_early(excess.bytes));
     let others = registry::all().filter(|&arena| !active.is_some_and(|active| core::ptr::eq(arena, active)));
     for arena in others.chain(active) {
-        if wanted == 0 {
+        if excess.bytes == 0 {
             break;
         }
-        wanted = wanted.saturating_sub(arena.give_back_early(wanted));
+        excess.bytes = excess.bytes.saturating_sub(arena.give_back_early(excess));
     }
 }

@@ -9,7 +9,7 @@ use core::mem::{ManuallyDrop, offset_of};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::allowance::Change;
+use super::allowance::{Change, Excess};
 use super::blocks::descriptor::Window;
 use super::blocks::{Blocks, class_map};
 use super::entry::{ADDRESS_MASK, Entry};
@@ -159,16 +159,17 @@ impl Arena {
         }
     }
 
-    /// Gives back about `wanted` spare bytes, unless the arena is busy, and returns how many it did.
-    pub(super) fn give_back_early(&self, wanted: usize) -> usize {
+    /// Gives back about so many spare bytes, unless the arena is busy, and returns how many it did.
+    pub(super) fn give_back_early(&self, excess: Excess) -> usize {
         // SAFETY: each figure is one word, and only a hint here.
         let Heaps { blocks, regular } = unsafe { self.heaps.peek() };
         let has_spare = blocks.usage.reported_spare() + regular.usage.reported_spare() > 0;
         let Some(heaps) = has_spare.then(|| self.heaps.lock_with(Patience::Skip)).flatten() else { return 0 };
         heaps.report();
-        let from_regular = heaps.regular.give_back(wanted);
+        let from_regular = heaps.regular.give_back(excess);
         heaps.regular.usage.note_taken_early(from_regular);
-        let from_blocks = heaps.blocks.give_back(wanted.saturating_sub(from_regular));
+        let from_blocks =
+            heaps.blocks.give_back(Excess { bytes: excess.bytes.saturating_sub(from_regular), ..excess });
         heaps.blocks.usage.note_taken_early(from_blocks);
         heaps.report();
         from_regular + from_blocks

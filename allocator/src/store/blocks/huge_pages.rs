@@ -3,7 +3,7 @@
 use super::Blocks;
 use super::block::Block;
 use super::descriptor::State;
-use crate::base::address::{self};
+use crate::base::address;
 use crate::base::config::HUGE_PAGES_FROM;
 use crate::base::size_class::SizeClass;
 use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};

@@ -13,6 +13,7 @@ use crate::base::bits;
 use crate::base::field::Field;
 use crate::os::region::SMALLEST_TRUNCATION;
 use crate::os::{Deadline, HUGE_PAGE_SIZE, PAGE_SIZE};
+use crate::store::allowance::Excess;
 
 /// How far along the queue one call looks for unused blocks, before it cuts into blocks that are in use.
 const LOOK_AHEAD: usize = 256;
@@ -103,9 +104,9 @@ impl Blocks {
         true
     }
 
-    /// Gives back about `wanted` spare bytes, oldest first, and returns how many it did. What is cheapest goes first:
+    /// Gives back about so many spare bytes, oldest first, and returns how many it did. What is cheapest goes first:
     /// whole huge pages, then whole blocks.
-    pub fn give_back(&self, wanted: usize) -> usize {
+    pub fn give_back(&self, Excess { bytes: wanted, is_whole_pages_only }: Excess) -> usize {
         let is_unused = |block: Block| block.descriptor.state() == State::Unused;
         // Blocks of a few pages are not worth that search.
         let fills_huge_page = |block: Block| {
@@ -116,7 +117,9 @@ impl Blocks {
         let rounds: [(&dyn Fn(Block) -> bool, usize); 3] =
             [(&fills_huge_page, LOOK_AHEAD), (&is_unused, LOOK_AHEAD), (&|_| true, usize::MAX)];
         let mut bytes = 0;
-        for (is_wanted, most_blocks) in rounds {
+        for (is_wanted, most_blocks) in
+            rounds.into_iter().take(if is_whole_pages_only { 1 } else { rounds.len() })
+        {
             for _ in 0..self.queue.length.get().min(most_blocks) {
                 if bytes >= wanted || self.spare.get() == 0 {
                     return bytes;

@@ -19,7 +19,8 @@ impl Regular {
         }
         let (bytes, is_small) =
             (run.len() * PAGE_SIZE, !(HUGE_PAGES_FROM..).contains(&self.usage.used.get()));
-        if !settings::huge_pages_allowed() {
+        // Large alignments leave gaps that the rest of a huge page would be lost in.
+        if !settings::huge_pages_allowed() || self.extent_before(pages.start, Kind::Gap).len() > pages.len() {
             return;
         }
         if !is_small {

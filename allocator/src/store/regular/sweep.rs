@@ -6,6 +6,7 @@ use super::Regular;
 use super::table::{GROUP_PAGES, GROUP_WORDS};
 use crate::base::bits;
 use crate::os::{Deadline, HUGE_PAGE_SIZE, PAGE_SIZE};
+use crate::store::allowance::Excess;
 
 impl Regular {
     fn group_count(&self) -> usize {
@@ -47,9 +48,9 @@ impl Regular {
         true
     }
 
-    /// Gives back about `wanted` bytes, and returns how many it did. The groups with the most free pages go first: each
+    /// Gives back about so many bytes, and returns how many it did. The groups with the most free pages go first: each
     /// costs the split of a huge page, unless it goes whole.
-    pub fn give_back(&self, wanted: usize) -> usize {
+    pub fn give_back(&self, Excess { bytes: wanted, is_whole_pages_only }: Excess) -> usize {
         let groups_with = |least: usize| {
             let has_enough = move |index: &usize| {
                 self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= least
@@ -57,7 +58,10 @@ impl Regular {
             self.dirty_groups_in(0..self.group_count()).filter(has_enough)
         };
         let mut bytes = 0;
-        for index in [GROUP_PAGES, GROUP_PAGES / 2, GROUP_PAGES / 4, 0].into_iter().flat_map(groups_with) {
+        let rounds = [GROUP_PAGES, GROUP_PAGES / 2, GROUP_PAGES / 4, 0];
+        for index in
+            rounds.into_iter().take(if is_whole_pages_only { 1 } else { rounds.len() }).flat_map(groups_with)
+        {
             // If the program has locked its memory, the other groups would only be refused too.
             let Some(purged) = (bytes < wanted).then(|| self.purge_group(index, false)).flatten() else {
                 break;
