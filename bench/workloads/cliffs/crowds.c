@@ -44,6 +44,22 @@ static void crowd_chatty(const size_t *p) {
     report_figure(held_mib());
 }
 
+static void replace_buffers(void *parameters) {
+    const size_t *p = parameters, count = p[1];
+    size_t **buffers = map_table(count, sizeof *buffers);
+    for (size_t step = 0; step < count + p[3]; step++) {
+        size_t **buffer = &buffers[step < count ? step : below(&sizes, count)];
+        if (*buffer) release(*buffer);
+        *buffer = hold(skewed_size(&sizes, 16, p[2]));
+    }
+}
+
+/* Each thread has replaced its buffers so often that every size has been both plentiful and scarce. */
+static void crowd_restless(const size_t *p) {
+    gather(p, replace_buffers);
+    report_figure(held_mib());
+}
+
 struct session {
     size_t **blocks, count, size;
 };
@@ -139,6 +155,7 @@ const struct workload crowd_cliffs[] = {
     {"crowd", "THREADS BLOCKS MOST_SIZE", crowd},
     {"crowd-once-large", "THREADS BLOCKS MOST_SIZE HANDSHAKE_KIB", crowd_once_large},
     {"crowd-chatty", "THREADS BLOCKS MOST_SIZE MESSAGES", crowd_chatty},
+    {"crowd-restless", "THREADS BLOCKS MOST_SIZE STEPS", crowd_restless},
     {"crowd-thinned", "THREADS STEPS SIZE ONE_IN", crowd_thinned},
     {"crowd-fork", "THREADS BLOCKS MOST_SIZE", crowd_fork},
     {"crowd-trim", "THREADS BLOCKS MOST_SIZE REQUESTS", crowd_trim},

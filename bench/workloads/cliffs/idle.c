@@ -21,6 +21,15 @@ static void idle_shuffled(const size_t *p) {
     free_and_idle(&pile);
 }
 
+/* The few blocks that stay lie in many huge pages. */
+static void idle_stragglers(const size_t *p) {
+    struct pile pile = pile_of(p);
+    fill(&pile);
+    thin(&pile, p[3]);
+    stay_idle();
+    report_figure(held_mib());
+}
+
 /* The thread that allocated the blocks sleeps while another frees them. */
 static void idle_foreign(const size_t *p) {
     struct pile pile = pile_of(p);
@@ -90,6 +99,7 @@ static void still_committed(const size_t *p) {
 const struct workload idle_cliffs[] = {
     {"idle-reversed", "MIB LEAST_SIZE MOST_SIZE", idle_reversed},
     {"idle-shuffled", "MIB LEAST_SIZE MOST_SIZE", idle_shuffled},
+    {"idle-stragglers", "MIB LEAST_SIZE MOST_SIZE KEPT_PER_MILLE", idle_stragglers},
     {"idle-foreign", "MIB LEAST_SIZE MOST_SIZE", idle_foreign},
     {"idle-orphaned", "MIB LEAST_SIZE MOST_SIZE", idle_orphaned},
     {"idle-after-reuse", "MIB LEAST_SIZE MOST_SIZE ROUNDS", idle_after_reuse},

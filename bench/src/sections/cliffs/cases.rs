@@ -49,6 +49,7 @@ const IDLING: &[Case] = &[
     case("idle-shuffled-tiny", "workloads idle-shuffled 128 100 200", IDLE),
     case("idle-large", "workloads idle-shuffled 320 100000 6000000", IDLE),
     case("idle-huge", "workloads idle-reversed 400 34000000 90000000", IDLE),
+    case("idle-stragglers", "workloads idle-stragglers 64 200000 900000 80", beside_glibc("MiB", 1.25, 24.0)),
     case("idle-foreign", "workloads idle-foreign 256 64 9000", IDLE),
     case("idle-orphaned", "workloads idle-orphaned 256 500 300000", IDLE),
     // What a program has shown that it reuses may stay, but only once.
@@ -90,6 +91,8 @@ const CROWDS: &[Case] = &[
     case("crowd-varied", "workloads crowd 250 50 20000", THREAD_MEMORY),
     case("crowd-once-large", "workloads crowd-once-large 300 10 3000 1500", THREAD_MEMORY),
     case("crowd-chatty", "workloads crowd-chatty 400 10 6000 3000", THREAD_MEMORY),
+    case("crowd-middling", "workloads crowd 12 25000 500", THREAD_MEMORY),
+    case("crowd-restless", "workloads crowd-restless 12 400 60000 100000", THREAD_MEMORY),
     case("crowd-thinned", "workloads crowd-thinned 300 40 300 7", THREAD_MEMORY),
     case("crowd-fork", "workloads crowd-fork 900 15 70000", beside_glibc("ms", 3.0, 0.0)),
     // 60 µs for each of the 1,000 trims.
