@@ -20,9 +20,10 @@ const MAX_REFILL: usize = 256;
 /// Until a thread has proved busy. Many quiet threads would otherwise spread a few slots each over much memory.
 const MAX_QUIET_REFILL: usize = 32;
 
-/// A supply of large slots that has been full and then empty so often gets more room, but only for so many slots.
+/// A busy thread's supply that has been full and then empty so often gets four times the usual room, within these limits.
 const TURNS_TO_WIDEN: u8 = 16;
 const MAX_WIDE_CAPACITY: usize = 64;
+const MAX_WIDE_SLOT: usize = 16 << 10;
 
 /// The capacity that a supply grows to with any use.
 const fn usual_capacity(slot_size: usize) -> usize {
@@ -38,6 +39,7 @@ const fn next_capacity(capacity: usize, slot_size: usize) -> usize {
     let (next, most) = match capacity {
         0 => (FIRST_CAPACITY, usual_capacity(slot_size)),
         _ if capacity < usual_capacity(slot_size) => (capacity * GROWTH, usual_capacity(slot_size)),
+        _ if slot_size > MAX_WIDE_SLOT => return capacity,
         _ => (4 * SUPPLY_BYTES / slot_size, MAX_WIDE_CAPACITY),
     };
     if next < most { next } else { most }
@@ -66,6 +68,7 @@ struct Sizing {
     is_draining: Field<bool>,
     /// How often a refill has followed an overflow.
     turns: Field<u8>,
+    /// It has its usual capacity, and has not just earned more.
     is_full_grown: Field<bool>,
 }
 
