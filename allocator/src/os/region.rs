@@ -100,6 +100,11 @@ impl Region {
         os::advise_huge_pages(self.addresses(offsets), true);
     }
 
+    /// Where the run of advised huge pages begins that one at `offset` would continue.
+    pub fn start_of_advice_up_to(&self, offset: usize) -> usize {
+        if offset == self.advised_end.get() { self.advised_start.get() } else { offset }
+    }
+
     /// Huge pages that exist stay as they are.
     fn withdraw_advice_below(&self, offset: usize) {
         let withdrawn = self.advised_start.get()..self.advised_end.get().min(offset);

@@ -9,65 +9,75 @@ use super::descriptor::Descriptor;
 
 /// Small, because this runs on the program's thread stack.
 const BYTES_IN_A_READ: usize = 1024;
-const PAGE_MAP_ENTRY: usize = size_of::<u64>();
+const PAGE_MAP: &CStr = c"/proc/self/pagemap";
+const ENTRY_SIZE: usize = size_of::<u64>();
 /// In the last byte of an entry.
 const PRESENT_OR_SWAPPED: u8 = 3 << 6;
 /// How many pages stand for a range whose contents are looked at.
-const PAGES_PROBED: usize = 8;
+const PROBES: usize = 12;
 
 /// The bytes in pages that have memory behind them; none if the process may not read its page map.
+#[inline(never)]
 pub fn present_bytes(addresses: Range<usize>) -> usize {
-    let entries = addresses.start / PAGE_SIZE * PAGE_MAP_ENTRY..addresses.end / PAGE_SIZE * PAGE_MAP_ENTRY;
-    count_in(c"/proc/self/pagemap", |read| {
-        let mut present = 0;
-        read(entries.clone(), &mut |part| {
-            let flags = part.iter().skip(PAGE_MAP_ENTRY - 1).step_by(PAGE_MAP_ENTRY);
-            present += flags.filter(|&flags| flags & PRESENT_OR_SWAPPED != 0).count();
-            true
-        });
-        present * PAGE_SIZE
-    })
+    Reader::open(PAGE_MAP).map_or(0, |map| map.present_pages(addresses) * PAGE_SIZE)
 }
 
 /// About how many bytes are in pages that hold anything but zeros. That tells on huge pages too, which are present
 /// whole. The kernel does the reading, because the program may have protected its pages.
+#[inline(never)]
 pub fn written_bytes(addresses: Range<usize>) -> usize {
+    let Some((map, memory)) = Reader::open(PAGE_MAP).zip(Reader::open(c"/proc/self/mem")) else { return 0 };
+    // Steps of the golden ratio spread evenly, and fall in with no pattern of allocations.
+    let probes = (1..=PROBES).map(|probe| {
+        let page = addresses.start + probe * 618 % 1000 * (addresses.len() / PAGE_SIZE) / 1000 * PAGE_SIZE;
+        page..page + PAGE_SIZE
+    });
     // Reading an absent page would map one.
-    if present_bytes(addresses.clone()) < addresses.len() {
-        return 0;
-    }
-    // An odd step does not fall in with buffers whose size is a power of two.
-    let step = ((addresses.len() / PAGE_SIZE / PAGES_PROBED).saturating_sub(1) | 1) * PAGE_SIZE;
-    let pages = addresses.clone().step_by(step).skip(1).take(PAGES_PROBED);
-    count_in(c"/proc/self/mem", |read| {
-        let is_written = |&page: &usize| {
-            let mut bits = 0;
-            read(page..page + PAGE_SIZE, &mut |part| {
-                bits = part.iter().fold(0, |bits, byte| bits | byte);
-                bits == 0
-            });
-            bits != 0
-        };
-        pages.filter(is_written).count() * addresses.len() / PAGES_PROBED
-    })
+    let is_written = |page: &Range<usize>| {
+        map.present_pages(page.clone()) == 1
+            && memory.any(page.clone(), &mut |part| part.iter().fold(0, |bits, byte| bits | byte) != 0)
+    };
+    probes.filter(is_written).count() * addresses.len() / PROBES
 }
 
-/// Passes on a range of a file in parts, for as long as the visitor returns true.
-type Reader<'a> = &'a mut dyn FnMut(Range<usize>, &mut dyn FnMut(&[u8]) -> bool);
+/// It is not kept open, because programs close what they do not know.
+struct Reader(Descriptor);
 
-/// The file is not kept open, because programs close what they do not know.
-fn count_in(path: &CStr, count: impl FnOnce(Reader) -> usize) -> usize {
-    let Ok(file) = Descriptor::open(path, libc::O_RDONLY) else { return 0 };
-    let mut buffer = [0; BYTES_IN_A_READ];
-    let counted = count(&mut |range, visit| {
-        range.clone().step_by(BYTES_IN_A_READ).all(|offset| {
+impl Reader {
+    fn open(path: &CStr) -> Option<Self> {
+        Descriptor::open(path, libc::O_RDONLY).ok().map(Self)
+    }
+
+    /// Reads a range of the file in parts, until one passes the test.
+    #[inline(never)]
+    fn any(&self, range: Range<usize>, test: &mut dyn FnMut(&[u8]) -> bool) -> bool {
+        let mut buffer = [0; BYTES_IN_A_READ];
+        let has_passed = range.clone().step_by(BYTES_IN_A_READ).any(|offset| {
             let part = &mut buffer[..BYTES_IN_A_READ.min(range.end - offset)];
-            file.read_at(offset, part).is_ok_and(|part| visit(part))
+            self.0.read_at(offset, part).is_ok_and(|part| test(part))
         });
-    });
-    // No copy of the program's data stays behind.
-    buffer.fill(0);
-    core::hint::black_box(&buffer);
-    file.close();
-    counted
+        // No copy of the program's data stays behind.
+        buffer.fill(0);
+        core::hint::black_box(&buffer);
+        has_passed
+    }
+
+    fn present_pages(&self, addresses: Range<usize>) -> usize {
+        let mut count = 0;
+        self.any(
+            addresses.start / PAGE_SIZE * ENTRY_SIZE..addresses.end / PAGE_SIZE * ENTRY_SIZE,
+            &mut |entries| {
+                let flags = entries.iter().skip(ENTRY_SIZE - 1).step_by(ENTRY_SIZE);
+                count += flags.filter(|&flags| flags & PRESENT_OR_SWAPPED != 0).count();
+                false
+            },
+        );
+        count
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.0.close();
+    }
 }

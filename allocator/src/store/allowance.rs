@@ -18,6 +18,8 @@ use crate::os::{HUGE_PAGE_SIZE, settings};
 const BASE_ALLOWANCE: usize = 4 << 20;
 /// What a process may learn however little it needs at once, such as a pool whose workers take small requests in turn.
 const LEARNABLE_BY_ANY: usize = 64 << 20;
+/// Control blocks teach no more than this beyond what is needed.
+const SPARE_BLOCKS: usize = 16 << 20;
 /// The grace is a quarter of the recent peak, up to this.
 const MOST_GRACE: usize = 16 << 20;
 /// A heap reports once its figures have changed by this much.
@@ -114,6 +116,15 @@ pub enum Change {
     MoreResident,
 }
 
+/// What a heap's spare pages are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spare {
+    /// An empty control block serves any size class, so few are enough.
+    Blocks,
+    /// A gap serves only what fits.
+    Gaps,
+}
+
 /// One heap's share of the totals, written under its lock. All zeros is valid.
 #[repr(C)]
 pub struct Usage {
@@ -142,7 +153,7 @@ impl Usage {
     }
 
     /// Brings the totals up to date.
-    pub fn report(&self, spare: usize) -> Change {
+    pub fn report(&self, spare: usize, kind: Spare) -> Change {
         let (touched, old_touched, old_spare) =
             (self.touched.get(), self.reported_touched.get(), self.reported_spare.get());
         self.reported_touched.set(touched);
@@ -163,11 +174,11 @@ impl Usage {
         TOTALS.is_grace_over.store(false, Relaxed);
         let first_faults = self.new_room.get().min(touched - old_touched);
         self.new_room.subtract(first_faults);
-        self.learn_from(touched - old_touched - first_faults, spare);
+        self.learn_from(touched - old_touched - first_faults, spare, kind);
         Change::MoreResident
     }
 
-    fn learn_from(&self, growth: usize, spare: usize) {
+    fn learn_from(&self, growth: usize, spare: usize, kind: Spare) {
         let missed = growth.min(self.taken_early.get());
         if missed == 0 {
             return;
@@ -179,7 +190,9 @@ impl Usage {
             // It could not, as when workers take turns at large requests. The spare pages of other heaps would not help.
             false => resident().min((needed() + spare).max(LEARNABLE_BY_ANY)),
         };
-        TOTALS.learned.fetch_max(wanted, Relaxed);
+        let most =
+            if kind == Spare::Blocks { (needed() + SPARE_BLOCKS).max(LEARNABLE_BY_ANY) } else { usize::MAX };
+        TOTALS.learned.fetch_max(wanted.min(most), Relaxed);
     }
 
     fn forget_taken_early(&self, bytes: usize) {

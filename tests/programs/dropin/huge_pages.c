@@ -61,6 +61,27 @@ static void zeroed_tables_stay_within_the_credit(void) {
     COMPARE(resident() - before, <, 20 * MIB);
 }
 
+/* What full buffers have earned is not for tables. */
+static void zeroed_tables_earn_their_own_credit(void) {
+    for (size_t count = 0; count < 64; count++) filled(MIB, 1);
+    long long before = resident();
+    for (size_t count = 0; count < 20; count++) {
+        char *table = opaque(calloc(1, 4 * MIB));
+        for (size_t at = 0; at < 4 * MIB; at += MIB) table[at] = 1;
+    }
+    COMPARE(resident() - before, <, 3 * MIB);
+}
+
+/* Whichever of the two spends the last of the credit, it must not speak for both. */
+static void full_and_roomy_buffers_in_turn_stay_small(void) {
+    for (size_t size = MIB; size <= 3 * MIB; size += MIB) {
+        for (size_t count = 0; count < 24; count++) filled(size, 1);
+        long long before = resident();
+        for (size_t count = 0; count < 48; count++) *(char *)opaque(malloc(size)) = 1, filled(size, 1);
+        COMPARE(resident() - before, <, 48 * size + 32 * MIB);
+    }
+}
+
 /* The same size is first filled and then barely touched, twice over. */
 static void roomy_buffers_stay_small(void) {
     for (size_t i = 0; i < 2 * COUNT(LARGE_SIZES); i++) {
@@ -159,7 +180,8 @@ static void partly_free_huge_pages_are_split(void) {
 }
 
 MAIN(CASE(regular_heap_stays_sound_in_tides), CASE(full_buffers_need_no_more_samples),
-     CASE(zeroed_tables_stay_within_the_credit),
+     CASE(zeroed_tables_stay_within_the_credit), CASE(zeroed_tables_earn_their_own_credit),
+     CASE(full_and_roomy_buffers_in_turn_stay_small),
      CASE(roomy_growth_stays_small), CASE(huge_page_that_went_back_is_chosen_again),
      CASE(full_buffers_get_huge_pages), CASE(roomy_buffers_stay_small), CASE(pages_that_go_back_lose_the_advice),
      CASE(partly_free_huge_pages_are_split))

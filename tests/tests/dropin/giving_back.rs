@@ -84,6 +84,8 @@ mod huge_pages {
         full_buffers_get_huge_pages,
         full_buffers_need_no_more_samples,
         zeroed_tables_stay_within_the_credit,
+        zeroed_tables_earn_their_own_credit,
+        full_and_roomy_buffers_in_turn_stay_small,
         roomy_buffers_stay_small,
         roomy_growth_stays_small,
         regular_heap_stays_sound_in_tides,

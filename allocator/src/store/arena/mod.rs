@@ -9,7 +9,7 @@ use core::mem::{ManuallyDrop, offset_of};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::allowance::{Change, Excess};
+use super::allowance::{Change, Excess, Spare};
 use super::blocks::descriptor::Window;
 use super::blocks::{Blocks, class_map};
 use super::entry::{ADDRESS_MASK, Entry};
@@ -188,7 +188,10 @@ impl Heaps {
         if READING.is_mine() {
             return Change::Harmless;
         }
-        self.blocks.usage.report(self.blocks.spare.get()).max(self.regular.usage.report(self.regular.spare()))
+        self.blocks
+            .usage
+            .report(self.blocks.spare.get(), Spare::Blocks)
+            .max(self.regular.usage.report(self.regular.spare(), Spare::Gaps))
     }
 }
 

@@ -10,8 +10,8 @@ use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
 use crate::store::allowance;
 use crate::store::density::Density;
 
-/// Heaps of smaller blocks stay small, because each size class soon moves on from them.
-const SMALLEST_BLOCK: usize = 64 << 10;
+/// Most heaps of smaller blocks stay small, because each size class soon moves on from them.
+const USUAL_BLOCK: usize = 64 << 10;
 
 impl Blocks {
     /// For a block that a class has just taken. The first block in a huge page decides for all.
@@ -53,9 +53,12 @@ impl Blocks {
         let heap = self.heap(block.id.heap());
         // Each heap on huge pages wastes half of one. One that is new has yet to show that it will grow.
         let large = HUGE_PAGES_FROM * if block.id.index() == 0 { 8 } else { 2 };
+        let is_large = match block.size() >= USUAL_BLOCK {
+            true => self.usage.used.get() >= large,
+            false => heap.state.in_use.get() as usize * block.size() > 4 * HUGE_PAGES_FROM,
+        };
         // Control blocks cannot use a reserve, but can do with one page fault in 512.
-        let is_large = (self.usage.used.get() >= large && block.size() >= SMALLEST_BLOCK)
-            || (settings::has_reserve() && allowance::spare() >= 4 * HUGE_PAGE_SIZE);
+        let is_large = is_large || (settings::has_reserve() && allowance::spare() >= 4 * HUGE_PAGE_SIZE);
         let is_clean = |index| {
             let other = heap.block(index);
             other.descriptor.state() == State::Unused && other.touched() == [0; 4]

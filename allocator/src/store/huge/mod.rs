@@ -9,7 +9,7 @@ use core::ops::Range;
 pub use kept::{begin_pass, continue_pass, give_back, give_back_early, mapped_bytes};
 use table::{KEPT, MAX_MAPPINGS, Mapping, Table, USED};
 
-use super::allowance::Change;
+use super::allowance::{Change, Spare};
 use super::{excess, regular};
 use crate::base::config::HUGE_PAGES_FROM;
 use crate::os::guarded::Guarded;
@@ -53,7 +53,7 @@ impl Table {
     }
 
     fn report(&self) -> Change {
-        self.usage.report(self.usage.touched.get().saturating_sub(self.usage.used.get()))
+        self.usage.report(self.usage.touched.get().saturating_sub(self.usage.used.get()), Spare::Gaps)
     }
 
     /// Whether the new part of a mapping goes on huge pages. If not, it is the next sample.

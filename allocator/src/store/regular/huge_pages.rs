@@ -6,6 +6,7 @@ use super::Regular;
 use super::table::{GROUP_PAGES, Kind};
 use crate::base::config::HUGE_PAGES_FROM;
 use crate::os::{HUGE_PAGE_SIZE, PAGE_SIZE, settings};
+use crate::store::density::USUAL_CREDIT;
 
 const _: () = assert!(GROUP_PAGES * PAGE_SIZE == HUGE_PAGE_SIZE);
 
@@ -23,16 +24,20 @@ impl Regular {
         if !settings::huge_pages_allowed() || self.extent_before(pages.start, Kind::Gap).len() > pages.len() {
             return;
         }
-        if !is_small {
-            self.density.judge();
-        }
-        let fresh = self.addresses(run.start..run.end.min(pages.end));
-        // A large zeroed block is often a table that gets a few writes all over.
         let may_be_table = zeroed && pages.len() >= GROUP_PAGES;
-        if is_small || !self.density.spend(fresh.clone(), bytes, may_be_table) {
-            self.density.set_sample(fresh, bytes);
+        let density = if may_be_table { &self.table_density } else { &self.density };
+        if !is_small {
+            density.judge();
+        }
+        // Full and roomy blocks may alternate, so a sample on huge pages takes in those before this one.
+        let fresh = run.start * PAGE_SIZE..run.end.min(pages.end) * PAGE_SIZE;
+        let earlier =
+            self.region.start_of_advice_up_to(fresh.start).max(fresh.start.saturating_sub(USUAL_CREDIT));
+        let latest = self.region.addresses(if may_be_table { fresh.start } else { earlier }..fresh.end);
+        if is_small || !density.spend(latest, bytes, may_be_table) {
+            density.set_sample(self.region.addresses(fresh), bytes);
             run.start += GROUP_PAGES;
-            if run.is_empty() || is_small || may_be_table || !self.density.vouches_for(bytes) {
+            if run.is_empty() || is_small || may_be_table || !density.vouches_for(bytes) {
                 return;
             }
         }

@@ -53,6 +53,8 @@ pub struct Regular {
     ahead_start: Field<usize>,
     ahead_end: Field<usize>,
     density: Density,
+    /// Large zeroed blocks are often tables that get a few writes all over, so they earn their own credit.
+    table_density: Density,
     pub gaps: Bins,
     pub holes: Bins,
     /// A bit for each group that may have dirty pages.

@@ -8,6 +8,11 @@ use crate::base::bits;
 use crate::os::{Deadline, HUGE_PAGE_SIZE, PAGE_SIZE};
 use crate::store::allowance::Excess;
 
+/// How many groups one call looks at for those that are quickest to give back.
+const LOOK_AHEAD: usize = 256;
+/// A group of which less than this part is free waits for the timed pass. The allowance has room for all such.
+const LEAST_PART: usize = 17;
+
 impl Regular {
     fn group_count(&self) -> usize {
         self.end.get().div_ceil(GROUP_PAGES)
@@ -51,17 +56,16 @@ impl Regular {
     /// Gives back about so many bytes, and returns how many it did. The groups with the most free pages go first: each
     /// costs the split of a huge page, unless it goes whole.
     pub fn give_back(&self, Excess { bytes: wanted, is_whole_pages_only }: Excess) -> usize {
-        let groups_with = |least: usize| {
+        let groups_with = |part: usize| {
             let has_enough = move |index: &usize| {
-                self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= least
+                self.dirty_pages(index * GROUP_PAGES..(index + 1) * GROUP_PAGES) >= GROUP_PAGES / part
             };
-            self.dirty_groups_in(0..self.group_count()).filter(has_enough)
+            let most_groups = if part == LEAST_PART { usize::MAX } else { LOOK_AHEAD };
+            self.dirty_groups_in(0..self.group_count()).take(most_groups).filter(has_enough)
         };
+        let parts: &[usize] = if is_whole_pages_only { &[1] } else { &[1, 2, 4, 8, LEAST_PART] };
         let mut bytes = 0;
-        let rounds = [GROUP_PAGES, GROUP_PAGES / 2, GROUP_PAGES / 4, 0];
-        for index in
-            rounds.into_iter().take(if is_whole_pages_only { 1 } else { rounds.len() }).flat_map(groups_with)
-        {
+        for index in parts.iter().copied().flat_map(groups_with) {
             // If the program has locked its memory, the other groups would only be refused too.
             let Some(purged) = (bytes < wanted).then(|| self.purge_group(index, false)).flatten() else {
                 break;
@@ -105,7 +109,9 @@ impl Regular {
         self.region.forbid_huge_pages(offsets.clone());
         // SAFETY: only pages of gaps are dirty.
         unsafe { self.region.purge(offsets.clone()) }.then_some(())?;
-        self.density.forget_sample_in(self.addresses(pages.clone()));
+        [&self.density, &self.table_density]
+            .iter()
+            .for_each(|it| it.forget_sample_in(self.addresses(pages.clone())));
         bits::words(pages).for_each(|(word, bits)| self.table().dirty(word).update(|dirty| dirty & !bits));
         self.usage.touched.subtract(offsets.len());
         self.purged_lately.add(offsets.len());
