@@ -146,7 +146,7 @@ fn an_outbox_can_be_collected_while_its_owner_adds() {
             release(outbox.entries(), &mut collected);
             collected
         });
-        assert_eq!([outbox.try_add(16, true), outbox.try_add(32, true), outbox.add(32)], [true, false, true]);
+        assert_eq!([outbox.try_add(16), outbox.try_add(32), outbox.add(32)], [true, false, true]);
         let (collected, mut sent) = (collector.join().unwrap(), Vec::new());
         release(outbox.entries(), &mut sent);
         assert_eq!(sorted([collected, sent]), [16, 32]);

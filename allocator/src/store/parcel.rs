@@ -39,13 +39,11 @@ impl<const CAPACITY: usize> Parcel<CAPACITY> {
         length + 1 == CAPACITY
     }
 
-    /// Adds an entry, unless that would fill the parcel or, with `check`, repeat the last one. Returns whether it did.
+    /// Adds an entry, unless that would fill the parcel. Returns whether it did.
     #[inline(always)]
-    pub fn try_add(&self, entry: usize, check: bool) -> bool {
+    pub fn try_add(&self, entry: usize) -> bool {
         let length = self.length.load(Relaxed);
-        if length >= CAPACITY - 1
-            || (check && self.entries[length.wrapping_sub(1) % CAPACITY].load(Relaxed) == entry)
-        {
+        if length >= CAPACITY - 1 {
             return false;
         }
         self.entries[length].store(entry, Relaxed);

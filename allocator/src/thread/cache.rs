@@ -25,6 +25,8 @@ pub struct Cache {
     empty_top: AtomicPtr<Entry>,
     pub limits: [AtomicPtr<Entry>; CLASS_COUNT],
     pub bases: [AtomicPtr<Entry>; CLASS_COUNT],
+    /// False in a stand-in, and from when another thread has taken every slot until the owner is next on the slow path.
+    pub(super) may_hold_slots: Field<bool>,
 }
 
 /// Stands in for the cache of a thread that has none yet. Its countdown has always run out and its
@@ -92,7 +94,22 @@ impl Cache {
     #[inline(always)]
     pub fn thread(&'static self) -> Option<&'static ThreadCache> {
         let is_real = !core::ptr::eq(self, &UNATTACHED) && !core::ptr::eq(self, &DETACHED);
+        // SAFETY: it is no stand-in.
+        is_real.then(|| unsafe { self.whole() })
+    }
+
+    /// The same, and `None` too if the cache counts as emptied.
+    #[inline(always)]
+    pub(super) fn active_thread(&'static self) -> Option<&'static ThreadCache> {
+        // SAFETY: the flag is never set in a stand-in.
+        self.may_hold_slots.get().then(|| unsafe { self.whole() })
+    }
+
+    /// # Safety
+    /// This is no stand-in.
+    #[inline(always)]
+    unsafe fn whole(&'static self) -> &'static ThreadCache {
         // SAFETY: every other cache is the first field of a `ThreadCache`, whose mapping's address is exposed.
-        is_real.then(|| unsafe { &*(core::ptr::from_ref(self) as usize as *const ThreadCache) })
+        unsafe { &*(core::ptr::from_ref(self) as usize as *const ThreadCache) }
     }
 }

@@ -27,7 +27,7 @@ struct Claim {
 
 /// Frees what every cache holds. If only this thread has run since the last time, the others are not even looked at.
 pub fn from_all(patience: Patience) -> bool {
-    let own = tls::cache().thread().filter(|cache| !cache.is_emptied.get());
+    let own = tls::cache().active_thread();
     match threads::count().saturating_sub(EMPTIED.load(Relaxed)) <= own.iter().count() {
         true => from(own.into_iter(), patience),
         false => from(threads::all(), patience),
@@ -37,7 +37,7 @@ pub fn from_all(patience: Patience) -> bool {
 /// Frees what the caches hold. They come in the order of their list, which is that of their locks. It works even in
 /// a signal handler, and returns false if a lock was busy.
 pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patience) -> bool {
-    let (mut caches, mut complete) = (caches.filter(|cache| !cache.is_emptied.get()).peekable(), true);
+    let (mut caches, mut complete) = (caches.filter(|it| it.cache.may_hold_slots.get()).peekable(), true);
     while caches.peek().is_some() {
         let mut claims = [const { None }; BATCH];
         for (claim, cache) in claims.iter_mut().zip(caches.by_ref()) {
@@ -55,8 +55,8 @@ pub fn from(caches: impl Iterator<Item = &'static ThreadCache>, patience: Patien
 
 impl ThreadCache {
     pub(super) fn set_emptied(&self, _: &Sizes, is_emptied: bool) {
-        if self.is_emptied.get() != is_emptied {
-            self.is_emptied.set(is_emptied);
+        if self.cache.may_hold_slots.get() == is_emptied {
+            self.cache.may_hold_slots.set(!is_emptied);
             EMPTIED.fetch_add(if is_emptied { 1 } else { usize::MAX }, Relaxed);
         }
     }

@@ -44,8 +44,6 @@ pub struct ThreadCache {
     pub thread_id: Field<u32>,
     /// Another thread has been at the supplies, and the owner has not been on the slow path since.
     is_disturbed: Field<bool>,
-    /// That thread got every slot.
-    is_emptied: Field<bool>,
     /// Its thread, or an earlier one, has proved busy and been given the arena to stay in.
     is_settled: Field<bool>,
     /// How many of its thread's calls are inside the gate.
@@ -66,6 +64,7 @@ pub struct ThreadCache {
 impl ThreadCache {
     fn prepare(&'static self, home: &'static Arena) {
         self.home.set(Some(home));
+        self.cache.may_hold_slots.set(true);
         self.outbox.prepare(&self.parcels);
         self.cache.place_empty_supply(&self.storage[..1]);
         for class in SizeClass::all() {

@@ -26,6 +26,8 @@ const MAX_BYTES: u32 = 128 << 10;
 pub struct Outbox {
     filling: [Link<Parcel>; BUCKETS],
     bytes: [Field<u32>; BUCKETS],
+    /// The slot that was added last. It may have left since, and be in use again.
+    newest: [Field<usize>; BUCKETS],
     /// The other parcels. Those that are not empty wait in an inbox.
     others: [Link<Parcel>; BUCKETS],
 }
@@ -35,17 +37,20 @@ impl Cache {
     /// if the cache counts as emptied.
     #[inline(always)]
     pub fn send(&'static self, address: usize) -> bool {
+        let Some(thread) = self.active_thread() else { return false };
         let Some(arena) = registry::arena(arena_of(address)) else { return false };
-        let Some(thread) = self.thread().filter(|thread| !thread.is_emptied.get()) else { return false };
         if CRYPTO || !arena.uses_caches() || arena.continues(thread.home.get()) {
             return false;
         }
         let Some(class) = arena.class_of_slot(address) else { return false };
         let (outbox, bucket) = (&thread.outbox, arena.ordinal.get() % BUCKETS);
         let bytes = outbox.bytes[bucket].get() + class.size() as u32;
-        let Some(parcel) = outbox.filling[bucket].get().filter(|_| bytes < MAX_BYTES) else { return false };
+        if bytes >= MAX_BYTES || (CHECKS && outbox.newest[bucket].get() == address) {
+            return false;
+        }
         outbox.bytes[bucket].set(bytes);
-        parcel.try_add(address, CHECKS)
+        outbox.newest[bucket].set(address);
+        outbox.filling[bucket].get().is_some_and(|parcel| parcel.try_add(address))
     }
 }
 
@@ -57,6 +62,7 @@ impl ThreadCache {
         if CHECKS && parcel.newest() == address {
             log::double_free(address);
         }
+        self.outbox.newest[bucket].set(address);
         bytes.update(|bytes| bytes + class.size() as u32);
         if (parcel.add(address) || bytes.get() >= MAX_BYTES) && !self.outbox.post(&sizes, bucket, arena) {
             self.outbox.release(&sizes, bucket);

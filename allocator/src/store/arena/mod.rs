@@ -10,8 +10,8 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::allowance::{Change, Excess, Spare};
+use super::blocks::Blocks;
 use super::blocks::descriptor::Window;
-use super::blocks::{Blocks, class_map};
 use super::entry::{ADDRESS_MASK, Entry};
 use super::excess;
 use super::parcel::Inbox;
@@ -28,6 +28,8 @@ use crate::os::lock::Lock;
 #[repr(C)]
 pub struct Arena {
     pub number: Field<usize>,
+    /// The origin of its class map.
+    class_map: Field<usize>,
     /// How many arenas were made before it.
     pub ordinal: Field<usize>,
     /// The arena that this one continues, at the start of the chain; itself if none.
@@ -67,7 +69,8 @@ impl Arena {
     /// Whether this arena is `home`, or one of its successors.
     #[inline(always)]
     pub fn continues(&self, home: Option<&Arena>) -> bool {
-        self.root.get().map(core::ptr::from_ref) == home.map(core::ptr::from_ref)
+        let address = |arena: Option<&Arena>| arena.map_or(core::ptr::null(), core::ptr::from_ref);
+        address(self.root.get()) == address(home)
     }
 
     /// Whether this arena's slots may wait in thread caches.
@@ -87,8 +90,8 @@ impl Arena {
     #[inline(always)]
     pub fn class_of_slot(&self, address: usize) -> Option<SizeClass> {
         let view = self.window(address::heap_of(address)).snapshot();
-        // SAFETY: if the window covers the address, that is the class map of this arena.
-        unsafe { view.class_of_slot(class_map::origin_for(address), address) }
+        // SAFETY: that is the class map of this arena.
+        unsafe { view.class_of_slot(self.class_map.get(), address) }
     }
 
     /// The pages of the regular allocation at `address`. See [`Regular::extent_at`].

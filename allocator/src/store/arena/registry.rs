@@ -9,6 +9,7 @@ use crate::base::config::{AVOIDED_ARENAS, FORBIDDEN_ARENAS, USABLE_ARENAS};
 use crate::base::field::{Field, Link};
 use crate::os::guarded::Guarded;
 use crate::os::{self, MapError, PAGE_SIZE, settings};
+use crate::store::blocks::class_map;
 
 /// How many threads get an arena without having shown a need.
 const FIRST_THREAD_ARENAS: usize = 4;
@@ -148,6 +149,7 @@ fn map(number: usize) -> Result<&'static Arena, MapError> {
     // SAFETY: zeroed, aligned memory that is never unmapped; an arena consists of atomics, and zeros are valid.
     let arena = unsafe { &*(address as *const Arena) };
     arena.number.set(number);
+    arena.class_map.set(class_map::origin_for(address));
     let heaps = arena.lock_untouched();
     heaps.blocks.arena.set(number);
     heaps.regular.base.set(heap_base(number, REGULAR_HEAP));
