@@ -38,6 +38,13 @@ pub unsafe fn load_byte(base: usize, index: usize) -> usize {
     byte
 }
 
+/// Starts fetching the cache line at `address`, which may be any number, for a write.
+#[inline(always)]
+pub fn prefetch_to_write(address: usize) {
+    // SAFETY: a prefetch never faults, and processors since 2006 that lack this one ignore it.
+    unsafe { asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+}
+
 /// Starts loading a range into the processor's cache.
 #[cfg(feature = "crypto")]
 #[inline]

@@ -22,9 +22,5 @@ pub fn light_barrier() {
 /// Starts to fetch the memory at the address in `word`, which may be any number.
 #[inline(always)]
 pub fn prepare_to_write(word: &AtomicUsize) {
-    let address = word.load(Ordering::Relaxed);
-    // SAFETY: a prefetch never faults, and x86-64 processors that lack this one ignore it.
-    unsafe {
-        core::arch::asm!("prefetchw [{}]", in(reg) address, options(readonly, nostack, preserves_flags))
-    };
+    crate::os::instructions::prefetch_to_write(word.load(Ordering::Relaxed));
 }

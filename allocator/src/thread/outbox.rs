@@ -10,6 +10,7 @@ use crate::base::config::{CHECKS, CRYPTO};
 use crate::base::field::{Field, Link};
 use crate::base::size_class::SizeClass;
 use crate::os::guarded::Patience;
+use crate::os::instructions::prefetch_to_write;
 use crate::os::log;
 use crate::store::arena::{self, Arena, registry};
 use crate::store::parcel::Parcel;
@@ -97,11 +98,20 @@ impl Outbox {
     fn post(&self, _: &Sizes, bucket: usize, owner: &Arena) -> bool {
         let (parcel, number) = (self.parcel(bucket), owner.number.get());
         let is_empty = |link: &&Link<Parcel>| link.get().is_some_and(|other| other.entries().is_empty());
-        let is_mixed = || parcel.entries().iter().any(|entry| arena_of(entry.load(Relaxed)) != number);
+        let are_buckets_shared = registry::all().next().is_some_and(|newest| newest.ordinal.get() >= BUCKETS);
+        let is_mixed = || {
+            are_buckets_shared && parcel.entries().iter().any(|entry| arena_of(entry.load(Relaxed)) != number)
+        };
         let Some(other) = self.others.iter().find(is_empty).filter(|_| !is_mixed()) else { return false };
         self.filling[bucket].set(other.get());
         self.bytes[bucket].set(0);
         other.set(Some(parcel));
+        // Whoever opened the new parcel last has it in another processor's cache.
+        self.parcel(bucket)
+            .entries
+            .iter()
+            .step_by(8)
+            .for_each(|line| prefetch_to_write(line.as_ptr().addr()));
         owner.inbox.post(parcel);
         true
     }
