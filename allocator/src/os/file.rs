@@ -1,4 +1,4 @@
-//! Files for a signal handler. The calls go straight to the kernel, so they leave `errno` alone and are no
+//! Files for `malloc` or a signal handler. The calls go straight to the kernel, so they leave `errno` alone and are no
 //! cancellation points.
 
 use core::ffi::{CStr, c_int};

@@ -7,7 +7,7 @@ mod clock;
 #[allow(dead_code, reason = "dumps and the debug heap use the rest")]
 pub mod descriptor;
 pub mod environment;
-#[cfg(feature = "fragtool")]
+#[cfg_attr(not(feature = "fragtool"), allow(dead_code, reason = "dumps use the rest"))]
 pub mod file;
 pub mod fork;
 pub mod guarded;
@@ -24,7 +24,7 @@ pub mod probe;
 mod random;
 pub mod region;
 pub mod settings;
-#[cfg(feature = "fragtool")]
+#[cfg_attr(not(feature = "fragtool"), allow(dead_code, reason = "dumps use it"))]
 pub mod signals;
 pub mod sync;
 mod threads;

@@ -5,7 +5,7 @@ use core::ffi::CStr;
 use core::ops::Range;
 
 use super::PAGE_SIZE;
-use super::descriptor::Descriptor;
+use super::file::File;
 
 /// Small, because this runs on the program's thread stack.
 const BYTES_IN_A_READ: usize = 1024;
@@ -41,11 +41,11 @@ pub fn written_bytes(addresses: Range<usize>) -> usize {
 }
 
 /// It is not kept open, because programs close what they do not know.
-struct Reader(Descriptor);
+struct Reader(File);
 
 impl Reader {
     fn open(path: &CStr) -> Option<Self> {
-        Descriptor::open(path, libc::O_RDONLY).ok().map(Self)
+        File::open(path, libc::O_RDONLY).ok().map(Self)
     }
 
     /// Reads a range of the file in parts, until one passes the test.
@@ -54,7 +54,7 @@ impl Reader {
         let mut buffer = [0; BYTES_IN_A_READ];
         let has_passed = range.clone().step_by(BYTES_IN_A_READ).any(|offset| {
             let part = &mut buffer[..BYTES_IN_A_READ.min(range.end - offset)];
-            self.0.read_at(offset, part).is_ok_and(|part| test(part))
+            test(self.0.read_at(offset as u64, part))
         });
         // No copy of the program's data stays behind.
         buffer.fill(0);
@@ -73,11 +73,5 @@ impl Reader {
             },
         );
         count
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        self.0.close();
     }
 }

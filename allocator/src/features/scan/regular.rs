@@ -5,10 +5,6 @@ use crate::os::PAGE_SIZE;
 use crate::store::regular::table::{GROUP_PAGES, Kind, Tag};
 use crate::store::regular::{Bins, Regular};
 
-pub fn group_count(regular: &Regular) -> usize {
-    regular.end.get().div_ceil(GROUP_PAGES)
-}
-
 pub fn has_valid_kind(tag: &Tag) -> bool {
     [Kind::Used, Kind::Gap, Kind::Hole, Kind::Foreign].into_iter().any(|kind| tag.is(kind))
 }
@@ -55,7 +51,7 @@ pub fn check_totals(regular: &Regular) -> Result<(), Fault> {
         }
     }
     ensure(regular.usage.used.get() == used * PAGE_SIZE, "total of used pages")?;
-    let all_dirty = regular.dirty_pages(0..group_count(regular) * GROUP_PAGES);
+    let all_dirty = regular.dirty_pages(0..regular.group_count() * GROUP_PAGES);
     let is_counted = regular.usage.touched.get() == (used + dirty) * PAGE_SIZE;
     ensure(all_dirty == dirty && is_counted, "record of touched pages")?;
     ensure(is_ahead_free && regular.dirty_pages(ahead) == 0, "record of the newest huge page")?;

@@ -1,7 +1,7 @@
 //! Mending the regular heap of one arena: the length of each extent, its kind, and then the rest.
 
 use super::Retired;
-use super::regular::{ends_agree, group_count, has_valid_kind};
+use super::regular::{ends_agree, has_valid_kind};
 use crate::os::{self, PAGE_SIZE};
 use crate::store::regular::Regular;
 use crate::store::regular::table::{GROUP_WORDS, KIND_BITS, Kind};
@@ -13,10 +13,6 @@ pub fn repair(regular: &Regular) -> Retired {
     mend_kinds(regular, &mut retired);
     rebuild(regular);
     retired
-}
-
-fn address_of(regular: &Regular, page: usize) -> usize {
-    regular.region.start.get() + page * PAGE_SIZE
 }
 
 /// Three things give an extent's length: its tag, the distance to the next tag, and what that one says.
@@ -37,7 +33,7 @@ fn mend_lengths(regular: &Regular, retired: &mut Retired) {
         } else {
             // It may cover several allocations, so not even a free may release it.
             tag.set(pages, Kind::Foreign);
-            retired.add(address_of(regular, page), pages * PAGE_SIZE);
+            retired.add(regular.address_of(page), pages * PAGE_SIZE);
         }
         let inside = (page + 1..page + pages).chain((page + pages == end).then_some(end));
         inside
@@ -60,7 +56,7 @@ fn mend_kinds(regular: &Regular, retired: &mut Retired) {
     let missing = regular.usage.used.get().wrapping_sub(used_bytes(regular));
     let has_holes = regular.region.has_holes();
     for extent in regular.extents() {
-        let (tag, address) = (regular.table().tag(extent.start), address_of(regular, extent.start));
+        let (tag, address) = (regular.table().tag(extent.start), regular.address_of(extent.start));
         let is_doubtful = !has_valid_kind(tag) || tag.is(Kind::Hole);
         let kind = match () {
             () if tag.is(Kind::Gap) && !os::is_mapped(address) => Kind::Hole,
@@ -85,7 +81,7 @@ fn rebuild(regular: &Regular) {
         bins.occupied.iter().for_each(|word| word.set(0));
     }
     regular.forget_ahead();
-    (0..group_count(regular) * GROUP_WORDS).for_each(|word| table.dirty(word).set(0));
+    (0..regular.group_count() * GROUP_WORDS).for_each(|word| table.dirty(word).set(0));
     regular.usage.used.set(used_bytes(regular));
     regular.usage.touched.set(regular.usage.used.get());
     for extent in regular.extents() {

@@ -70,7 +70,7 @@ impl Regular {
     }
 
     #[inline(always)]
-    fn address_of(&self, page: usize) -> usize {
+    pub fn address_of(&self, page: usize) -> usize {
         self.region.start.get() + page * PAGE_SIZE
     }
 

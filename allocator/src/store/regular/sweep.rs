@@ -14,7 +14,7 @@ const LOOK_AHEAD: usize = 256;
 const LEAST_PART: usize = 17;
 
 impl Regular {
-    fn group_count(&self) -> usize {
+    pub fn group_count(&self) -> usize {
         self.end.get().div_ceil(GROUP_PAGES)
     }
 
