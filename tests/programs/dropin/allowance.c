@@ -133,11 +133,21 @@ static void workers_share_one_allowance(void) {
     COMPARE(status_bytes("VmHWM:"), <, 96 * MIB);
 }
 
+static long long peak_after_turns(size_t workers, size_t requests) {
+    struct pile pile = pile_of(HEAP, 1000);
+    for (size_t request = 0; request < requests; request++) run_on(request % workers, fill_and_empty, &pile);
+    return status_bytes("VmHWM:");
+}
+
 /* Beyond that, it learns nothing from faults that no allowance could have saved. */
 static void large_turns_keep_one_request(void) {
-    struct pile pile = pile_of(HEAP, 1000);
-    for (size_t request = 0; request < 9; request++) run_on(request % 3, fill_and_empty, &pile);
-    COMPARE(status_bytes("VmHWM:"), <, HEAP + HEAP * 3 / 10);
+    long long peak = peak_after_turns(3, 9);
+    COMPARE(peak, <, HEAP + HEAP * 3 / 10);
+}
+
+static void two_workers_keep_one_request(void) {
+    long long peak = peak_after_turns(2, 8);
+    COMPARE(peak, <, HEAP + HEAP * 2 / 5);
 }
 
 /* The lowest empty blocks go back first, because they are the oldest. */
@@ -349,7 +359,7 @@ static void runs_in_a_small_address_space(void) {
     for (size_t i = 0; i < 20; i++) COMPARE((uintptr_t)run_on(i, allocate_a_little, NULL) >> 39, ==, 0);
 }
 
-MAIN(CASE(large_turns_keep_one_request), CASE(growth_sweeps_between_survivors),
+MAIN(CASE(large_turns_keep_one_request), CASE(two_workers_keep_one_request), CASE(growth_sweeps_between_survivors),
      CASE(resident_blocks_serve_before_purged_ones), CASE(successor_gets_the_cache_that_owns_its_blocks),
      CASE(free_gives_back_in_any_order), CASE(free_gives_back_for_another_thread), CASE(free_gives_back_address_space),
      CASE(reuse_is_learned), CASE(workers_share_one_allowance), CASE(shrunk_blocks_give_up_their_room),

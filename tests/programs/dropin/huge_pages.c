@@ -46,6 +46,16 @@ static void full_buffers_need_no_more_samples(void) {
     }
 }
 
+/* What twenty zeroed tables add to RSS, with one write in each MiB. */
+static long long cost_of_sparse_tables(size_t size) {
+    long long before = resident();
+    for (size_t count = 0; count < 20; count++) {
+        char *table = opaque(calloc(1, size));
+        for (size_t at = 0; at < size; at += MIB) table[at] = 1;
+    }
+    return resident() - before;
+}
+
 /* A zeroed block gets huge pages only while all of it may be wasted. */
 static void zeroed_tables_stay_within_the_credit(void) {
     need_huge_pages();
@@ -53,23 +63,15 @@ static void zeroed_tables_stay_within_the_credit(void) {
     for (size_t count = 0; count < 24; count++)
         advised += wants_huge_pages((char *)memset(opaque(calloc(1, 4 * MIB)), 1, 4 * MIB) + 3 * MIB);
     COMPARE(advised, >=, 16);
-    long long before = resident();
-    for (size_t count = 0; count < 20; count++) {
-        char *table = opaque(calloc(1, 12 * MIB));
-        for (size_t at = 0; at < 12 * MIB; at += MIB) table[at] = 1;
-    }
-    COMPARE(resident() - before, <, 20 * MIB);
+    long long cost = cost_of_sparse_tables(12 * MIB);
+    COMPARE(cost, <, 20 * MIB);
 }
 
 /* What full buffers have earned is not for tables. */
 static void zeroed_tables_earn_their_own_credit(void) {
     for (size_t count = 0; count < 64; count++) filled(MIB, 1);
-    long long before = resident();
-    for (size_t count = 0; count < 20; count++) {
-        char *table = opaque(calloc(1, 4 * MIB));
-        for (size_t at = 0; at < 4 * MIB; at += MIB) table[at] = 1;
-    }
-    COMPARE(resident() - before, <, 3 * MIB);
+    long long cost = cost_of_sparse_tables(4 * MIB);
+    COMPARE(cost, <, 3 * MIB);
 }
 
 /* Whichever of the two spends the last of the credit, it must not speak for both. */

@@ -58,6 +58,7 @@ mod allowance {
         free_gives_back_address_space,
         reuse_is_learned,
         large_turns_keep_one_request,
+        two_workers_keep_one_request,
         growth_sweeps_between_survivors,
         resident_blocks_serve_before_purged_ones,
         successor_gets_the_cache_that_owns_its_blocks,
